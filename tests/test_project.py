@@ -16,6 +16,8 @@ LAYERS = [
     {"kernel"},
     {"solver"},
     {"model"},
+    {"uncertainty"},
+    {"denoise", "plausibility"},
     {"io"},
     {"pipeline"},
     {"qc", "api"},

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 from dtifit_psd.cohort.derivatives import BidsOutputs
@@ -19,6 +19,11 @@ from dtifit_psd.pipeline.run import planned_files, run_fit
 from dtifit_psd.qc import load_reporter
 
 SAMPLED_BYTES = 1 << 16
+# The settings that version 1 of the fingerprint always covers.
+FIRST_SETTINGS = {
+    *("method", "s0", "solver", "gamma", "sigma", "tol", "max_iter", "min_eigenvalue"),
+    *("fsl_rules", "kurtosis", "bmax", "shells", "exclude", "b_units", "bvec_norm", "flip"),
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,15 @@ def _identity(path: Path, is_image: bool) -> list[object]:
         file.seek(max(facts.st_size - SAMPLED_BYTES, 0))
         digest = hashlib.sha256(content + file.read(SAMPLED_BYTES)).hexdigest()
     return [digest, facts.st_size, facts.st_mtime_ns if is_image else None]
+
+
+def _deciding(settings: FitSettings | TableOptions) -> Record:
+    """A later setting counts only when it is set, so that adding one refits no stored study."""
+    return {
+        field.name: getattr(settings, field.name)
+        for field in fields(settings)
+        if field.name in FIRST_SETTINGS or getattr(settings, field.name) != field.default
+    }
 
 
 @dataclass(frozen=True)
@@ -86,7 +100,7 @@ class Task:
             files += [_identity(p, False) for p in (inputs.bvals, inputs.bvecs) if p]
         except OSError:
             return None
-        choices = asdict(study.settings), asdict(study.table), study.storage.tensor_format
+        choices = _deciding(study.settings), _deciding(study.table), study.storage.tensor_format
         return hashlib.sha256(json.dumps([files, choices, inputs.auto_mask]).encode()).hexdigest()
 
     def finished_row(self) -> Row | None:

@@ -7,3 +7,12 @@
 #include "samples.h"
 #include "least_squares.h"
 #include "eigensystem.h"
+#if __has_include("kurtosis.h")
+#include "kurtosis.h"
+#endif
+#if __has_include("denoise.h")
+#include "denoise.h"
+#endif
+#if __has_include("robust.h")
+#include "robust.h"
+#endif

@@ -1,0 +1,125 @@
+"""What was released keeps working: its flags, functions and file names, and what it stored."""
+
+import json
+import tarfile
+from importlib import import_module
+
+import interface
+import numpy as np
+import pytest
+from studies import table
+from support import ROOT, SAMPLE, cli, load
+
+RELEASED = ROOT / "tests" / "released"
+INTERFACE = json.loads((RELEASED / "interface-0.1.0.json").read_text())
+CHOSEN = "--method robust --bmax 1000 --exclude 3 --flip x --tensor-format mrtrix --maps FA,V1"
+STUDIES = {"default": [], "chosen": [*CHOSEN.split(), "--mask", "none"]}
+FSL_FILES = {"FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3"}
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """The archive keeps the modification times, which fingerprints cover."""
+    with tarfile.open(RELEASED / "study-0.1.0.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def scan_files(out):
+    return {
+        path.relative_to(out): (path.read_bytes(), path.stat().st_mtime_ns)
+        for path in out.glob("sub-*/dwi/*")
+    }
+
+
+def key_paths(record, above=()):
+    for key, value in record.items():
+        yield (*above, key)
+        if isinstance(value, dict):
+            yield from key_paths(value, (*above, key))
+
+
+@pytest.mark.parametrize("command", INTERFACE["commands"])
+def test_every_flag_keeps_its_default_and_choices(command):
+    current = interface.commands()[command]
+    for spelling, released in INTERFACE["commands"][command].items():
+        option = current[spelling]
+        assert (option["is_flag"], option["default"]) == (released["is_flag"], released["default"])
+        assert set(released["choices"]) <= set(option["choices"]), spelling
+
+
+@pytest.mark.parametrize("name", INTERFACE["exports"])
+def test_every_export_takes_the_same_calls(name):
+    released, current = INTERFACE["exports"][name], interface.exports()[name]
+    assert released.get("members", {}).items() <= current.get("members", {}).items()
+    assert set(released.get("bases", [])) <= set(current.get("bases", []))
+    parameters = {entry["name"]: entry for entry in current.get("parameters", [])}
+    for position, before in enumerate(released.get("parameters", [])):
+        now = parameters.pop(before["name"])
+        if before["kind"] == "POSITIONAL_OR_KEYWORD":
+            assert now == current["parameters"][position]
+            assert now["kind"] == before["kind"]
+        if "default" in before:
+            assert now["default"] == before["default"]
+    assert all("default" in new or new["kind"].startswith("VAR") for new in parameters.values())
+
+
+def test_every_module_keeps_its_functions_and_classes():
+    missing = [
+        f"{module}.{name}"
+        for module, names in INTERFACE["modules"].items()
+        for name in names
+        if not hasattr(import_module(module), name)
+    ]
+    assert missing == []
+
+
+def test_fit_and_fsl_write_the_same_file_names(tmp_path):
+    def written(folder):
+        return {path.name.removeprefix("dti_") for path in (tmp_path / folder).iterdir()}
+
+    cli("fit", SAMPLE / "dwi.nii.gz", "-o", tmp_path / "fit/dti")
+    names = FSL_FILES | {"tensor", "AD", "RD", "iterations", "status"}
+    assert written("fit") == {f"{name}.nii.gz" for name in names} | {"fit.json"}
+    inputs = "-k", SAMPLE / "dwi", "-m", SAMPLE / "mask", "-r", SAMPLE / "dwi.bvec"
+    cli("fsl", *inputs, "-b", SAMPLE / "dwi.bval", "-o", tmp_path / "fsl/dti")
+    assert written("fsl") == {f"{name}.nii.gz" for name in FSL_FILES} | {"fit.json"}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_stored_study_opens_whole_and_is_not_fitted_again(stored, name):
+    out = stored / name
+    files, rows = scan_files(out), table(out)
+    said = cli("batch", stored / "bids", out, *STUDIES[name]).stderr
+    assert "Fitted 0 scans, skipped 2" in said
+    assert scan_files(out) == files
+    for before, now in zip(rows, table(out), strict=True):
+        assert list(now)[: len(before)] == list(before)
+        assert {
+            key: value for key, value in before.items() if value != "n/a"
+        }.items() <= now.items()
+
+
+def test_other_settings_still_fit_a_stored_study_again(stored):
+    said = cli("batch", stored / "bids", stored / "default", "--method", "ols").stderr
+    assert "Fitted 2 scans, skipped 0" in said
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_new_study_has_the_same_files_keys_and_fingerprints(stored, name):
+    old, new = stored / name, stored / "new"
+    cli("batch", stored / "bids", new, *STUDIES[name])
+    assert set(scan_files(old)) <= set(scan_files(new))
+    for path in old.glob("sub-*/dwi/*_fit.json"):
+        before, now = (json.loads((out / path.relative_to(old)).read_text()) for out in (old, new))
+        assert set(key_paths(before)) <= set(key_paths(now))
+        assert now["fingerprint"] == before["fingerprint"]
+        assert now["format_version"] == 1
+
+
+def test_the_default_fit_gives_the_stored_tensors(stored):
+    cli("batch", stored / "bids", stored / "new")
+    pattern = "sub-01/dwi/*diffusivity_dwimap.nii.gz"
+    before, now = (load(next((stored / out).glob(pattern))) for out in ("default", "new"))
+    assert before.any()
+    np.testing.assert_allclose(now, before, rtol=0, atol=1e-9)
