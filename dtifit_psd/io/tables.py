@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.io.bids import find_inherited
 from dtifit_psd.io.files import split_image_name
 from dtifit_psd.io.text_table import read_matrix, read_rows, rectangular
 from dtifit_psd.model.frames import from_bvec_frame
@@ -14,12 +15,17 @@ from dtifit_psd.notes import name_shape
 
 
 def find_beside(image: Path, kind: str) -> Path:
-    """The image's table of this kind, "bval" or "bvec"; the most specific name wins."""
+    """The image's table of this kind, "bval" or "bvec"; the most specific name wins.
+
+    In a BIDS dataset, a table may also be inherited.
+    """
     stem, _ = split_image_name(image)
     names = [f"{stem}.{kind}", f"{stem}.{kind}s", f"{kind}s", kind]
-    for name in names:
-        if os.path.lexists(path := image.with_name(name)):
-            return path
+    beside = [path for path in map(image.with_name, names) if os.path.lexists(path)]
+    if beside:
+        return beside[0]
+    if inherited := find_inherited(image, stem, f".{kind}"):
+        return inherited
     raise InputError(
         f"{image}: found no {kind}s beside it (looked for {', '.join(names)}). "
         f"Name the file with --{kind}s, or give an MRtrix table with --grad."
