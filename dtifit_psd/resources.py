@@ -21,6 +21,12 @@ SCHEDULER_VARIABLES = (
 )
 
 
+def _mount_names(controllers: str) -> set[str]:
+    """The kernel may list "cpuacct,cpu" for a folder named "cpu,cpuacct", or just "cpu"."""
+    names = controllers.split(",")
+    return {controllers, ",".join(reversed(names)), ",".join(sorted(names)), *names}
+
+
 def _cgroup_folders(controller: str, root: Path) -> Iterator[Path]:
     """This process's cgroup and its ancestors, any of which may set a limit; v1 or v2."""
     with suppress(OSError):
@@ -28,7 +34,8 @@ def _cgroup_folders(controller: str, root: Path) -> Iterator[Path]:
             _, controllers, group = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 own = Path(group.lstrip("/"))
-                yield from (root / "sys/fs/cgroup" / controllers / p for p in (own, *own.parents))
+                for mount in _mount_names(controllers):
+                    yield from (root / "sys/fs/cgroup" / mount / p for p in (own, *own.parents))
 
 
 def _numbers(*files: Path) -> list[int]:

@@ -106,6 +106,19 @@ V1, V2 = "4:cpu,cpuacct:/job/step\n3:memory:/job/step\n", "0::/job/step\n"
             },
             64,
         ),
+        *(
+            (
+                {},
+                {
+                    "cgroup": f"4:{listed}:/docker/1f\n",
+                    f"{mounted}/cpu.cfs_quota_us": "300",
+                    f"{mounted}/cpu.cfs_period_us": "100",
+                },
+                3,
+            )
+            for listed in ("cpu,cpuacct", "cpuacct,cpu")
+            for mounted in ("cpu,cpuacct", "cpuacct,cpu", "cpu")
+        ),
     ],
 )
 def test_the_default_jobs_is_what_was_granted(tmp_path, monkeypatch, variables, files, expected):
