@@ -1,4 +1,4 @@
-/* One vector type that hides the instruction set, and dense solves with a system in each lane. */
+/* One vector type that hides the instruction set, with a problem in each lane. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -13,10 +13,13 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define FUNCTION static __attribute__((noinline)) TARGET
+#define LIBRARY FUNCTION __attribute__((unused)) /* compiled only if something calls it */
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 /* Fully unrolled, so that small arrays live in registers. */
 #define SPAN(i, from, to) _Pragma("GCC unroll 14") for (int i = (from); i < (to); i++)
 #define EACH(i, count) SPAN(i, 0, count)
+/* Never unrolled: for lengths known only at run time, where unrolling only slows the build. */
+#define RANGE(i, from, to) _Pragma("GCC unroll 1") for (int i = (from); i < (to); i++)
 #ifdef __clang__ /* a loop whose length is known only at run time may stay rolled */
 #pragma clang diagnostic ignored "-Wpass-failed"
 #endif
@@ -90,49 +93,4 @@ INLINE int lanes_left(int64_t first, int64_t total) {
     return total - first < LANES ? (int)(total - first) : LANES;
 }
 
-INLINE vec dot(int n, const vec *a, const vec *b) {
-    vec sum = a[0] * b[0];
-    SPAN(i, 1, n) sum += a[i] * b[i];
-    return sum;
-}
-
-/* One step of A = L D L' on the lower triangle of the n-by-n matrix `a`. It leaves 1/D on the
- * diagonal, L below it and the Schur complement in the rest, and returns the pivot. */
-INLINE vec eliminate(int n, vec *a, int k) {
-    vec pivot = a[k * n + k], inverse = 1 / pivot;
-    a[k * n + k] = inverse;
-    SPAN(back, 1, n - k) {
-        int i = n - back;
-        vec multiplier = a[i * n + k] * inverse;
-        SPAN(j, k + 1, i + 1) a[i * n + j] -= multiplier * a[j * n + k];
-        a[i * n + k] = multiplier;
-    }
-    return pivot;
-}
-
-INLINE mask factor_symmetric(int n, vec *a) {
-    mask definite = ~(mask){0};
-    EACH(k, n) definite &= eliminate(n, a, k) > 0;
-    return definite;
-}
-
-INLINE void forward(int n, const vec *factor, vec *x) {
-    EACH(i, n) EACH(j, i) x[i] -= factor[i * n + j] * x[j];
-}
-
-INLINE void solve_symmetric(int n, const vec *factor, vec *x) {
-    forward(n, factor, x);
-    EACH(back, n) {
-        int i = n - 1 - back;
-        x[i] *= factor[i * n + i];
-        SPAN(j, i + 1, n) x[i] -= factor[j * n + i] * x[j];
-    }
-}
-
-/* x' A^-1 x; it overwrites x. */
-INLINE vec inverse_form(int n, const vec *factor, vec *x) {
-    vec sum = splat(0);
-    forward(n, factor, x);
-    EACH(i, n) sum += x[i] * x[i] * factor[i * n + i];
-    return sum;
-}
+#include "dense.h"
