@@ -1,9 +1,10 @@
-"""Whether a fit can be trusted: the gradient check, and the report."""
+"""Whether a fit can be trusted: the gradient check, the quality figures and the report."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dtifit_psd.pipeline.run import Reporter
+    from dtifit_psd.pipeline.reporter import Reporter
 
 
 def load_reporter(wanted: bool) -> "Reporter | None":
@@ -13,3 +14,15 @@ def load_reporter(wanted: bool) -> "Reporter | None":
     from dtifit_psd.qc.report import REPORTER
 
     return REPORTER
+
+
+def study_reporter(with_page: bool) -> "Reporter":
+    """For a scan of a study: the quality figures, and if wanted the report and a thumbnail."""
+    if not with_page:
+        from dtifit_psd.qc.figures import FIGURES_ONLY
+
+        return FIGURES_ONLY
+    from dtifit_psd.qc.report import REPORTER
+    from dtifit_psd.qc.thumbnail import thumbnail
+
+    return replace(REPORTER, thumbnail=thumbnail)

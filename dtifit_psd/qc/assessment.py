@@ -72,6 +72,7 @@ def assess(scan: Scan, index: np.ndarray, fitted: Fitted, method: str) -> Assess
     level = "problem" if axes.verdict == "wrong" else "caution" if concerns else "good"
     figures = {
         "verdict": level,
+        "concerns": concerns,
         "axes": axes.verdict,
         "tissue_voxels": len(tissue),
         "tissue_constrained": constrained,

@@ -1,0 +1,106 @@
+"""Write a finished fit: its maps, sidecars and record appear together or not at all."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from dtifit_psd.io.image import Image
+from dtifit_psd.io.map_files import map_suffixes, write_map
+from dtifit_psd.io.staging import Stage, staged
+from dtifit_psd.io.voxels import Tick
+from dtifit_psd.notes import Notes
+from dtifit_psd.pipeline.record import Record, as_json, read_record
+from dtifit_psd.pipeline.request import Outputs
+
+MOST_WRITERS = 8
+
+
+def _map_paths(outputs: Outputs, name: str) -> list[Path]:
+    ending = outputs.map_ending(name)
+    return [outputs.named(ending + suffix) for suffix in map_suffixes(name, outputs.storage)]
+
+
+def planned_files(outputs: Outputs, report: bool) -> list[Path]:
+    """The files, besides the record, without which a run is not complete."""
+    maps = [path for name in outputs.maps for path in _map_paths(outputs, name)]
+    return [*maps, *outputs.sidecars(), *([outputs.report] if report else [])]
+
+
+@contextmanager
+def staged_outputs(
+    outputs: Outputs, sources: Iterable[Path], notes: Notes, extras: Sequence[Path] = ()
+) -> Iterator[Stage]:
+    """Claim the maps, sidecars, `extras` and record, and put them in place when the block ends.
+
+    Raises before the block if one of them exists without `outputs.force`, or is among `sources`.
+    """
+    files = [*planned_files(outputs, report=False), *extras]
+    with staged([*files, outputs.record], sources, outputs.force, outputs.wait) as stage:
+        _note_leftovers(outputs, files, notes)
+        yield stage
+
+
+def _note_leftovers(outputs: Outputs, files: list[Path], notes: Notes) -> None:
+    earlier, ours = read_record(outputs.record).get("files", {}), {path.name for path in files}
+    if stale := [n for n in earlier if n not in ours and (outputs.record.parent / n).exists()]:
+        notes.warn(
+            f"{outputs.prefix}: {len(stale)} files of an earlier run, such as {stale[0]}, are not "
+            "replaced by this one and may not match it"
+        )
+
+
+def write_maps(
+    stage: Stage,
+    outputs: Outputs,
+    maps: Mapping[str, np.ndarray],
+    index: np.ndarray,
+    like: Image,
+    jobs: int = 1,
+    tick: Tick = lambda count: None,
+) -> None:
+    """Write `outputs.maps`, each (components, voxels) over the voxels numbered `index` of `like`.
+
+    `tick` is told how many files each map took.
+    """
+
+    def write(name: str) -> int:
+        paths = [stage.path(path) for path in _map_paths(outputs, name)]
+        write_map(paths, name, maps[name], index, like, outputs.storage)
+        return len(paths)
+
+    largest_first = sorted(outputs.maps, key=lambda name: -maps[name].nbytes)
+    with ThreadPoolExecutor(min(jobs, MOST_WRITERS)) as pool:
+        for count in pool.map(write, largest_first):
+            tick(count)
+
+
+def write_record(
+    stage: Stage, outputs: Outputs, record: Record, tick: Tick = lambda count: None
+) -> None:
+    """Write the sidecars, and last the record, to which every other file's size is added."""
+    for path, content in outputs.sidecars().items():
+        stage.path(path).write_text(as_json(content), encoding="utf-8")
+        tick(1)
+    files = [path for path in stage.outputs if path != outputs.record]
+    record["files"] = {path.name: stage.path(path).stat().st_size for path in files}
+    stage.path(outputs.record).write_text(as_json(record))
+    tick(1)
+
+
+def save_fit(
+    outputs: Outputs,
+    maps: Mapping[str, np.ndarray],
+    index: np.ndarray,
+    like: Image,
+    record: Record,
+    notes: Notes,
+    sources: Iterable[Path] = (),
+    jobs: int = 1,
+) -> None:
+    """All three steps above, for a fit that is already finished. `record` gains its "files"."""
+    with staged_outputs(outputs, sources, notes) as stage:
+        write_maps(stage, outputs, maps, index, like, jobs)
+        write_record(stage, outputs, record)
