@@ -1,0 +1,40 @@
+"""A log-linear model that can follow each shell, for telling artefacts from the tensor's misfit.
+
+Tissue does not decay exponentially with b. A tensor fitted to several shells therefore misses
+whole shells, the references most of all, by far more than the noise. This model adds just enough
+columns to remove that, and few enough that one corrupt sample still stands out.
+"""
+
+import numpy as np
+
+from dtifit_psd.model import shells
+from dtifit_psd.model.design import Design
+from dtifit_psd.model.tensors import outer_products
+
+MOST_DECAY_COLUMNS = 5  # these follow seven shells exactly, and more with a smooth curve
+DECAY_SCALE = 1000.0  # s/mm²; the decay bends most below this
+LEAST_NOVELTY = 1e-3  # of a column's length; less is rounding in the table, not a new shape
+
+
+def shell_model(design: Design) -> np.ndarray:
+    """The matrix (volumes, columns) of a model of ln(signal), with the tensor's six columns last.
+
+    It spans ln S0, even where that is measured, the design's other columns, and a level for each
+    shell. Without shells, the level is a smooth curve in b. For one shell and its references, it
+    is the plain tensor design. Only its predictions have a meaning, not its coefficients.
+    """
+    bvals = design.table.bvals
+    groups = shells.group(bvals)
+    in_lowest_shell = np.isin(np.arange(len(bvals)), groups[0]).astype(float)
+    powers = [np.log1p(bvals / DECAY_SCALE) ** power for power in range(1, MOST_DECAY_COLUMNS)]
+    # ln S0 and the tensor's trace already give two shells their levels.
+    decays = [in_lowest_shell, *powers][: max(len(groups) - 2, 0)]
+
+    tensor_columns = -bvals[:, None] * outer_products(design.table.bvecs)
+    matrix = np.column_stack([np.ones(len(bvals)), tensor_columns])
+    for column in [*design.matrix[:, :-6].T, *decays]:
+        basis = np.linalg.qr(matrix)[0]
+        novel = column - basis @ (basis.T @ column)
+        if np.linalg.norm(novel) > LEAST_NOVELTY * np.linalg.norm(column):
+            matrix = np.column_stack([novel / np.linalg.norm(novel), matrix])
+    return matrix
