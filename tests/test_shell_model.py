@@ -1,4 +1,4 @@
-"""The model that samples are judged against follows each shell, and is no larger than it must be."""
+"""The model that samples are judged against follows each shell, with no column to spare."""
 
 import numpy as np
 import pytest
