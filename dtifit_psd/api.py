@@ -99,6 +99,7 @@ def fit(
     weights: ArrayLike | None = None,
     grad_dev: ArrayLike | None = None,
     jobs: int = 1,
+    b0_threshold: float | None = None,
 ) -> FitResult:
     """Fit a positive definite tensor to every voxel of `data`, whose last axis is the volumes.
 
@@ -109,7 +110,7 @@ def fit(
     """
     settings = FitSettings(method, s0, solver, gamma, sigma, tol, max_iter, min_eigenvalue)
     options = TableOptions(
-        bmax, _several(shells), _several(exclude), b_units, bvec_norm, _several(flip)
+        bmax, _several(shells), _several(exclude), b_units, bvec_norm, _several(flip), b0_threshold
     )
     if jobs < 1:
         raise SettingError(f"jobs is {jobs}. It must be at least 1.")

@@ -98,6 +98,12 @@ table_options = group(
     list_option("--shells", click.FLOAT, "0,1000", "Use these shells, each within 5% or 50 s/mm2."),
     list_option("--exclude", click.INT, "3,16", "Leave out these volumes, counted from 0."),
     click.option(
+        "--b0-threshold",
+        type=float,
+        metavar="B",
+        help="The largest b of a reference volume. Default: found from the table.",
+    ),
+    click.option(
         "--b-units",
         type=Named(known.B_UNITS),
         help="Units of the b-values. Default: by their size.",

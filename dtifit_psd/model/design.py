@@ -22,7 +22,7 @@ class Design:
 
     @property
     def reference(self) -> np.ndarray:
-        return self.table.bvals <= shells.REFERENCE_B
+        return self.table.reference
 
     @property
     def confound_columns(self) -> slice:
@@ -55,17 +55,17 @@ def build_design(
     tensor_columns = -table.bvals[:, None] * outer_products(table.bvecs)
     free = [np.ones(len(table.bvals))]
     if settings.s0 == "measured":
-        reference = table.bvals <= shells.REFERENCE_B
+        reference = table.reference
         if not reference.any():
             raise InputError(
-                f"--s0 measured needs a volume with b up to {shells.REFERENCE_B:g}, and the table "
+                f"--s0 measured needs a volume with b up to {table.reference_b:g}, and the table "
                 f"has {shells.describe(table.bvals)}. Use --s0 fit."
             )
         # The signal is divided by the references' mean, whatever weighting that itself has.
         tensor_columns -= tensor_columns[reference].mean(axis=0)
         tensor_columns[reference], free = 0, []
     if settings.kurtosis:
-        if len(shells.group(table.bvals)) < 3:
+        if len(table.shells) < 3:
             raise InputError(
                 f"--kurt needs three b-values, and the table has {shells.describe(table.bvals)}. "
                 "Drop --kurt."

@@ -4,18 +4,19 @@ Whatever is repaired is noted, and whatever is ambiguous is refused with the opt
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.model import shells
-from dtifit_psd.model.conditioning import check_scheme
-from dtifit_psd.model.settings import AXES, B_UNITS, TableOptions
+from dtifit_psd.model.b_units import in_standard_units
+from dtifit_psd.model.conditioning import check_scheme, warn_of_high_shells
+from dtifit_psd.model.settings import AXES, TableOptions
 from dtifit_psd.model.shells import REFERENCE_B
 from dtifit_psd.notes import Notes, name_shape, name_volumes
 
 NO_DIRECTION = 1e-4  # a shorter vector is a zero
-LARGEST_B = 2e5  # s/mm²; beyond any imaging gradient
 
 
 @dataclass(frozen=True)
@@ -58,44 +59,63 @@ class GradientTable:
     used: np.ndarray  # the image's volume numbers
     volumes: int  # in the image, used or not
     condition: float
+    reference_b: float = REFERENCE_B  # the largest b of a reference volume
+    guessed_units: str | None = None  # how b was read, where that was a guess other than s/mm²
+    name: str = "bvals"  # for messages
+
+    @property
+    def reference(self) -> np.ndarray:
+        """Which of the volumes used are references."""
+        return self.bvals <= self.reference_b
+
+    @cached_property
+    def shells(self) -> list[np.ndarray]:
+        """Positions of each shell's volumes, lowest shell first. References are one shell."""
+        return shells.group(self.bvals, self.reference_b)
 
 
 def interpret(
-    raw: RawTable, volumes: int, options: TableOptions, notes: Notes, image_name: str = "data"
+    raw: RawTable,
+    volumes: int,
+    options: TableOptions,
+    notes: Notes,
+    image_name: str = "data",
+    model: str = "dti",
 ) -> GradientTable:
+    """The table to fit an image of so many `volumes` with. Raises InputError if there is none."""
     bvals, bvecs = raw.columns()
     used = _not_excluded(raw, len(bvals), len(bvecs), volumes, options.exclude, image_name)
-    bvals = _in_standard_units(bvals[used], used, raw.bvals_name, options.b_units, notes)
-    bvecs = _without_nan(bvecs[used], bvals, used, raw.bvecs_name, notes)
-    length = np.linalg.norm(bvecs, axis=1)
-    directed = length > NO_DIRECTION
+    bvals, guessed_units = in_standard_units(
+        bvals[used], used, raw.bvals_name, options.b_units, notes
+    )
+    is_nan = ~(np.abs(bvecs[used]) < 1e100).all(axis=1)
+    bvecs, length = _unit_directions(np.where(is_nan[:, None], 0, bvecs[used]), raw.bvecs_name)
     if options.bvec_norm == "scale-b":
-        bvals = bvals * np.where(directed, length**2, 1)
+        bvals = bvals * np.where(is_nan, 1, length**2)
         notes.repair(f"{raw.bvecs_name}: b-values scaled by each direction's length squared", False)
-    if not directed.any():
-        raise InputError(
-            f"{raw.bvecs_name}: all directions are zero, so this is a trace or ADC series, or the "
-            "directions were lost in conversion. Use the original diffusion series."
-        )
 
-    keep = shells.choose(bvals, options, raw.bvals_name)
-    if (traces := keep & ~directed & (bvals > REFERENCE_B)).any():
+    reference_b = _reference_b(bvals, bvecs, options, raw.bvals_name, notes)
+    weighted = bvals > reference_b
+    _check_nan(is_nan, weighted, bvals, used, raw.bvecs_name, notes)
+    keep = shells.choose(bvals, options, raw.bvals_name, reference_b)
+    _warn_of_dropped_references(keep, bvals, used, reference_b, raw.bvals_name, notes)
+    if (traces := keep & weighted & (length == 0)).any():
         keep &= ~traces
-        notes.repair(
-            f"{raw.bvecs_name}: left out {name_volumes(used[traces])}: b above {REFERENCE_B:g} "
-            "with no direction marks a derived trace image"
-        )
+        _note_traces(used[traces], reference_b, not weighted.all(), raw.bvecs_name, notes)
     if options.bvec_norm != "scale-b":
-        weighted = keep & (bvals > REFERENCE_B)
-        _check_lengths(length[weighted], used[weighted], raw.bvecs_name, options.bvec_norm, notes)
-    bvecs = bvecs * (directed / np.maximum(length, NO_DIRECTION))[:, None]
+        checked = keep & weighted
+        _check_lengths(length[checked], used[checked], raw.bvecs_name, options.bvec_norm, notes)
     for axis in sorted(set(options.flip)):
         bvecs[:, AXES.index(axis)] *= -1
         notes.repair(f"{raw.bvecs_name}: {axis} negated, as asked", warn=False)
 
     bvals, bvecs = bvals[keep], bvecs[keep] @ raw.to_bvec_frame.T
-    condition = check_scheme(bvals, bvecs, raw.bvals_name, raw.bvecs_name, notes)
-    return GradientTable(bvals, bvecs, used[keep], volumes, condition)
+    condition = check_scheme(bvals, bvecs, raw.bvals_name, raw.bvecs_name, notes, reference_b)
+    if model == "dti":
+        warn_of_high_shells(bvals, bvecs, reference_b, raw.bvals_name, notes)
+    return GradientTable(
+        bvals, bvecs, used[keep], volumes, condition, reference_b, guessed_units, raw.bvals_name
+    )
 
 
 def _not_excluded(
@@ -124,43 +144,79 @@ def _not_excluded(
     )
 
 
-def _in_standard_units(
-    bvals: np.ndarray, used: np.ndarray, name: str, units: str | None, notes: Notes
-) -> np.ndarray:
-    if (bad := ~(np.isfinite(bvals) & (bvals >= 0))).any():
+def _unit_directions(bvecs: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors and their lengths as given. Both are zero where there is no direction."""
+    length = np.linalg.norm(bvecs, axis=1)
+    directed = length > NO_DIRECTION
+    if not directed.any():
         raise InputError(
-            f"{name}: the b-value of {name_volumes(used[bad])} is {bvals[bad][0]:g}. "
-            "It must be zero or more: correct it, or use --exclude."
+            f"{name}: all directions are zero, so this is a trace or ADC series, or the "
+            "directions were lost in conversion. Use the original diffusion series."
         )
-    largest = bvals.max()
-    guess = "ms/um2" if 0 < largest <= 20 else "s/m2" if largest >= 1e6 else "s/mm2"
-    if (chosen := units or guess) != "s/mm2":
-        notes.repair(
-            f"{name}: the largest b-value is {largest:g}; read as {chosen} and converted to s/mm2"
-            + ("" if units else " (--b-units overrides this)"),
-            warn=not units,
-        )
-    if largest * B_UNITS[chosen] > LARGEST_B:
-        raise InputError(
-            f"{name}: a b-value of {largest:g} {chosen} is beyond any scanner. "
-            "Check the file for numbers run together, or set --b-units."
-        )
-    return bvals * B_UNITS[chosen]
+    return bvecs * (directed / np.maximum(length, NO_DIRECTION))[:, None], length * directed
 
 
-def _without_nan(
-    bvecs: np.ndarray, bvals: np.ndarray, used: np.ndarray, name: str, notes: Notes
-) -> np.ndarray:
-    missing = ~(np.abs(bvecs) < 1e100).all(axis=1)
-    if (bad := missing & (bvals > REFERENCE_B)).any():
+def _reference_b(
+    bvals: np.ndarray, bvecs: np.ndarray, options: TableOptions, name: str, notes: Notes
+) -> float:
+    if options.b0_threshold is not None:
+        return options.b0_threshold
+    found = shells.find_reference_b(bvals, bvecs)
+    if found > REFERENCE_B:
+        text = f"{name}: volumes up to b={found:g} are references (--b0-threshold overrides this)"
+        notes.repair(text, warn=False)
+    return found
+
+
+def _check_nan(
+    is_nan: np.ndarray,
+    weighted: np.ndarray,
+    bvals: np.ndarray,
+    used: np.ndarray,
+    name: str,
+    notes: Notes,
+) -> None:
+    if (bad := is_nan & weighted).any():
         raise InputError(
             f"{name}: the direction of {name_volumes(used[bad])} is NaN or infinite, at "
             f"b={bvals[bad][0]:g}. Correct it, or use --exclude."
         )
-    if missing.any():
-        text = f"{name}: NaN read as no direction for reference {name_volumes(used[missing])}"
+    if is_nan.any():
+        text = f"{name}: NaN read as no direction for reference {name_volumes(used[is_nan])}"
         notes.repair(text, warn=False)
-    return np.where(missing[:, None], 0, bvecs)
+
+
+def _warn_of_dropped_references(
+    keep: np.ndarray,
+    bvals: np.ndarray,
+    used: np.ndarray,
+    reference_b: float,
+    name: str,
+    notes: Notes,
+) -> None:
+    """Also of volumes just above the threshold, which the user may think of as references."""
+    dropped = ~keep & (bvals <= max(reference_b, shells.HIGHEST_REFERENCE_B))
+    if dropped.any() and (bvals[keep] > bvals[dropped].max()).any():
+        listed = ",".join(
+            "0" if shell["b"] <= reference_b else str(shell["b"])
+            for shell in shells.summarise(bvals[dropped], reference_b)
+        )
+        notes.warn(
+            f"{name}: --shells leaves out {name_volumes(used[dropped])}, with b up to only "
+            f"{bvals[dropped].max():g}; add {listed} to it if they are references that you want"
+        )
+
+
+def _note_traces(
+    numbers: np.ndarray, reference_b: float, has_references: bool, name: str, notes: Notes
+) -> None:
+    text = (
+        f"{name}: left out {name_volumes(numbers)}: b above {reference_b:g} "
+        "with no direction marks a derived trace image"
+    )
+    if not has_references:
+        text += "; if they are the references, pass --bvec-norm scale-b to give them b=0"
+    notes.repair(text)
 
 
 def _check_lengths(

@@ -6,6 +6,9 @@ from functools import cached_property
 from dtifit_psd.errors import SettingError
 from dtifit_psd.solver.settings import STEP_RULES, SolverSettings, require_between, require_choice
 
+MODELS = ("dti", "dki")
+KURTOSIS_BOUNDS = ("decay", "monotone")
+DENOISERS = ("local", "tgv")
 METHODS = ("ols", "wls", "iwls", "robust", "nlls")
 S0_RULES = ("fit", "measured")
 SOLVERS = (*STEP_RULES, "none")
@@ -16,7 +19,18 @@ TENSOR_FORMATS = ("fsl", "mrtrix", "nifti", "dtitk", "nrrd")
 
 FSL_MAPS = ("FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3")
 DEFAULT_MAPS = ("tensor", *FSL_MAPS, "AD", "RD", "iterations", "status")
-EXTRA_MAPS = ("colorFA", "sse", "gap", "CL", "CP", "CS", "predicted", "mask", "outliers")
+EXTRA_MAPS: tuple[str, ...] = (
+    "colorFA",
+    "sse",
+    "gap",
+    "CL",
+    "CP",
+    "CS",
+    "predicted",
+    "mask",
+    "outliers",
+)
+EXTRA_MAPS += ("implausible",)
 
 
 @dataclass(frozen=True)
@@ -29,8 +43,11 @@ class TableOptions:
     b_units: str | None = None
     bvec_norm: str | None = None
     flip: tuple[str, ...] = ()
+    b0_threshold: float | None = None
 
     def __post_init__(self) -> None:
+        if self.b0_threshold is not None and not 0 <= self.b0_threshold < float("inf"):
+            raise SettingError(f"b0_threshold is {self.b0_threshold}. Give b in s/mm², from 0 up.")
         require_between("bmax", self.bmax, 0, float("inf"))
         for shell in self.shells:
             if not 0 <= shell < float("inf"):
@@ -45,7 +62,7 @@ class TableOptions:
 
 @dataclass(frozen=True)
 class FitSettings:
-    """The estimator and the constraint. The last two fields serve `dtifit-psd fsl`."""
+    """The model, estimator and constraint. `fsl_rules` and `kurtosis` serve `dtifit-psd fsl`."""
 
     method: str = "iwls"
     s0: str = "fit"
@@ -56,7 +73,11 @@ class FitSettings:
     max_iter: int = SolverSettings.max_iter
     min_eigenvalue: float = 1e-9
     fsl_rules: bool = False
-    kurtosis: bool = False
+    kurtosis: bool = False  # FSL's one isotropic term; the kurtosis tensor is model "dki"
+    model: str = "dti"
+    kurtosis_bound: str = "decay"
+    denoise: str | None = None
+    denoise_strength: float | None = None  # None: chosen from the data
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
@@ -68,6 +89,34 @@ class FitSettings:
                 "free water is 0.003."
             )
         self.solver_settings.sigma_for(3)
+        self._check_model()
+        self._check_denoising()
+
+    def _check_model(self) -> None:
+        require_choice("model", self.model, MODELS)
+        require_choice("kurtosis_bound", self.kurtosis_bound, KURTOSIS_BOUNDS)
+        if self.model == "dti" and self.kurtosis_bound != FitSettings.kurtosis_bound:
+            raise SettingError(
+                "--kurtosis-bound applies only to --model dki. Add that, or drop it."
+            )
+        if self.model == "dki" and self.method == "nlls":
+            raise SettingError("--model dki cannot be fitted by nlls. Use --method iwls or robust.")
+        if self.model == "dki" and self.solver == "short-step":
+            raise SettingError("--model dki has no short-step rule. Drop --solver short-step.")
+        if self.model == "dki" and (self.fsl_rules or self.kurtosis):
+            raise SettingError("--model dki cannot follow FSL's rules. Use `dtifit-psd fit`.")
+        if self.model == "dki" and self.denoise:
+            raise SettingError(
+                "--model dki cannot be combined with --denoise. Denoise the scan beforehand, "
+                "as with MRtrix3's dwidenoise, and drop the option."
+            )
+
+    def _check_denoising(self) -> None:
+        if self.denoise is not None:
+            require_choice("denoise", self.denoise, DENOISERS)
+        require_between("denoise_strength", self.denoise_strength, 0, float("inf"))
+        if self.denoise_strength is not None and self.denoise is None:
+            raise SettingError("--denoise-strength needs --denoise local or --denoise tgv.")
 
     @property
     def constrained(self) -> bool:
