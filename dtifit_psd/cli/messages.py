@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from dtifit_psd.notes import Notes
+from dtifit_psd.pipeline.progress import bar_cleared
 
 
 def printable(text: str) -> str:
@@ -14,7 +15,8 @@ def printable(text: str) -> str:
 
 
 def say(line: str) -> None:
-    click.echo(printable(line), err=True)
+    with bar_cleared():
+        click.echo(printable(line), err=True)
 
 
 def spoken_notes() -> Notes:

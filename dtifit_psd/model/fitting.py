@@ -1,20 +1,32 @@
 """The one fitting path: samples → weights → normal equations → constraint → tensors."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dtifit_psd.model import tensors
 from dtifit_psd.model.constraint import Estimate, constrain
 from dtifit_psd.model.design import Design
-from dtifit_psd.model.least_squares import weighted_fit
+from dtifit_psd.model.least_squares import LinearFit, weighted_fit
 from dtifit_psd.model.nonlinear import refine
-from dtifit_psd.model.robust import Rates, is_outlier, robust_weights
+from dtifit_psd.model.robust import Rates, RobustWeights, is_outlier, robust_weights
 from dtifit_psd.model.samples import Observations, Stored, observe, observe_and_fit
+from dtifit_psd.model.screening import screen
 from dtifit_psd.model.status import Status
 
 REWEIGHTINGS = {"ols": 0, "wls": 0, "iwls": 2, "robust": 2, "nlls": 2}
 LARGEST_STORED = float(np.finfo(np.float32).max)
+PLAUSIBLE_MD = (2e-5, 6e-3)  # mm²/s; from well below fixed tissue to twice free water
+
+
+class Unconstrained(NamedTuple):
+    """The weighted fit of a chunk, before the constraint."""
+
+    linear: LinearFit
+    unit: np.ndarray  # (voxels,): the intensity that the fit counts as 1
+    altered: np.ndarray  # (voxels,): a sample was dropped or replaced
+    robust: RobustWeights | None = None
 
 
 class VoxelFit:
@@ -35,30 +47,39 @@ class VoxelFit:
         grad_dev: np.ndarray | None = None,
         rates: Rates | None = None,
     ) -> None:
-        self.design, self.stored, self.weights = design, stored, weights
-        settings = design.settings
+        self.design, self.as_stored, self.weights = design, stored, weights
+        self.screened = screen(design.table, stored, weights, mend=not design.settings.fsl_rules)
+        self.stored = self.screened.stored
         self.distortion: np.ndarray | None
-        self.distortion, valid = (None, True) if grad_dev is None else _distortion(grad_dev)
+        self.distortion, valid_field = (None, True) if grad_dev is None else _distortion(grad_dev)
         self.matrix = design.matrix_for(self.distortion)
-        self.estimate, unit = self._estimate(rates)
 
-        coefficients = self.estimate.coefficients
-        self.s0 = unit * np.exp(coefficients[0]) if settings.s0 == "fit" else unit.copy()
-        if settings.fsl_rules:
-            self.s0 = np.maximum(self.s0, self.observations.signal.mean(axis=0))
-        self.fitted = np.isfinite(coefficients[-1]) & (self.s0 < LARGEST_STORED) & valid
-        self.tensor = self.undistorted(coefficients[-6:])
-        failed = np.flatnonzero(~self.fitted)
-        if settings.constrained:
-            tensors.survive_rounding(self.tensor, settings.min_eigenvalue)
-        for array in (self.tensor, self.s0, self.estimate.iterations, self.estimate.gap):
-            array[..., failed] = 0
-        self.status = self.estimate.status | np.uint8(Status.FITTED)
-        self.status[failed] = Status.FAILED
+        self.unconstrained = self._fit_unconstrained(rates)
+        self.estimate = self._constrain(self.unconstrained.linear)
+        self._flag_samples()
+        self._finish(valid_field)
 
     @cached_property
     def observations(self) -> Observations:
         return observe(self.design, self.matrix, self.stored, self.weights)
+
+    @cached_property
+    def floor(self) -> np.ndarray:
+        """The least tensor allowed, in the fitted coordinates: (6, 1), or (6, voxels)."""
+        floor = self.design.settings.min_eigenvalue * tensors.IDENTITY
+        if self.distortion is None:
+            return floor
+        return tensors.congruence(floor, self.distortion.mT)
+
+    @cached_property
+    def implausible(self) -> np.ndarray:
+        """The fitted voxels whose samples fit no tissue, whatever the constraint made of them."""
+        free = self.estimate.unconstrained
+        md = tensors.trace(free) / 3
+        # Noise takes a dense tract's least eigenvalue just below zero, but not to minus its MD.
+        plausible = (md > PLAUSIBLE_MD[0]) & (md < PLAUSIBLE_MD[1]) & tensors.is_definite(free, -md)
+        plausible[self.screened.unresolved] = False
+        return self.fitted & ~plausible
 
     def undistorted(self, x: np.ndarray) -> np.ndarray:
         """A copy of fitted tensor coefficients, as tensors in the bvec frame."""
@@ -66,37 +87,78 @@ class VoxelFit:
             return x.copy()
         return tensors.congruence(x, np.linalg.inv(self.distortion).mT)
 
-    def _estimate(self, rates: Rates | None) -> tuple[Estimate, np.ndarray]:
-        """The constrained estimate, and the intensity in whose units it is."""
+    def _fit_unconstrained(self, rates: Rates | None) -> Unconstrained:
         settings = self.design.settings
-        weighted, reweightings = settings.method != "ols", REWEIGHTINGS[settings.method]
         plain = self.weights is None and not (rates or settings.fsl_rules) and settings.s0 == "fit"
-        robust = None
-        if plain and (fused := observe_and_fit(self.matrix, self.stored, weighted, reweightings)):
-            linear, unit, altered = fused
-        else:
-            seen = self.observations
-            robust = robust_weights(self.matrix, seen, rates) if rates else None
-            weights = seen.measured_weights if weighted else None
-            prior = robust.prior if robust else seen.prior
-            linear = weighted_fit(
-                self.matrix, seen.log_signal, weights, prior, reweightings, seen.least_weight
-            )
-            linear.coefficients[:, ~seen.usable] = np.nan
-            unit, altered = seen.unit, seen.altered
+        if plain and (fused := self._fit_in_kernel()):
+            return fused
+        observations = self.observations
+        robust = robust_weights(self.matrix, observations, rates) if rates else None
+        linear = self._fit_observations(
+            observations, robust.prior if robust else observations.prior
+        )
+        return Unconstrained(linear, observations.unit, observations.altered, robust)
 
-        floor = settings.min_eigenvalue * tensors.IDENTITY
-        if self.distortion is not None:
-            floor = tensors.congruence(floor, self.distortion.mT)
-        estimate = constrain(linear, floor, settings)
+    def _fit_observations(self, observations: Observations, prior: np.ndarray | None) -> LinearFit:
+        method = self.design.settings.method
+        linear = weighted_fit(
+            self.matrix,
+            observations.log_signal,
+            None if method == "ols" else observations.measured_weights,
+            prior,
+            REWEIGHTINGS[method],
+            observations.least_weight,
+        )
+        linear.coefficients[:, ~observations.usable] = np.nan
+        return linear
+
+    def _fit_in_kernel(self) -> Unconstrained | None:
+        """The quick way from stored samples, then the general way for voxels that lack some."""
+        method = self.design.settings.method
+        fused = observe_and_fit(self.matrix, self.stored, method != "ols", REWEIGHTINGS[method])
+        if fused is None:
+            return None
+        linear, unit, altered = fused
+        if (incomplete := np.flatnonzero(np.isnan(unit))).size:
+            observations = observe(self.design, self.matrix, self.stored.take(incomplete), None)
+            refitted = self._fit_observations(observations, observations.prior)
+            linear.coefficients[:, incomplete] = refitted.coefficients
+            linear.operators[incomplete] = refitted.operators
+            linear.coupling[incomplete] = refitted.coupling
+            unit[incomplete], altered[incomplete] = observations.unit, True
+        return Unconstrained(linear, unit, altered)
+
+    def _constrain(self, linear: LinearFit) -> Estimate:
+        settings = self.design.settings
+        estimate = constrain(linear, self.floor, settings)
         if settings.method == "nlls":
-            refine(self.matrix, self.observations, estimate, floor, settings)
-        estimate.status |= Status.SAMPLES_REPLACED.where(altered)
+            refine(self.matrix, self.observations, estimate, self.floor, settings)
+        return estimate
+
+    def _flag_samples(self) -> None:
+        estimate, robust = self.estimate, self.unconstrained.robust
+        estimate.status |= Status.SAMPLES_REPLACED.where(self.unconstrained.altered)
         if robust:
             estimate.doubt = robust.doubt
             estimate.status |= Status.OUTLIERS.where(is_outlier(robust.doubt).any(axis=0))
             estimate.status |= Status.ROBUST_FALLBACK.where(robust.fell_back)
-        return estimate, unit
+
+    def _finish(self, valid_field: np.ndarray | bool) -> None:
+        """Set `s0`, `tensor`, `fitted` and `status` from the estimate."""
+        settings, unit = self.design.settings, self.unconstrained.unit
+        coefficients = self.estimate.coefficients
+        self.s0 = unit * np.exp(coefficients[0]) if settings.s0 == "fit" else unit.copy()
+        if settings.fsl_rules:
+            self.s0 = np.maximum(self.s0, self.observations.signal.mean(axis=0))
+        self.fitted = np.isfinite(coefficients[-1]) & (self.s0 < LARGEST_STORED) & valid_field
+        self.tensor = self.undistorted(coefficients[-6:])
+        if settings.constrained:
+            tensors.survive_rounding(self.tensor, settings.min_eigenvalue)
+        failed = np.flatnonzero(~self.fitted)
+        for array in (self.tensor, self.s0, self.estimate.iterations, self.estimate.gap):
+            array[..., failed] = 0
+        self.status = self.estimate.status | np.uint8(Status.FITTED)
+        self.status[failed] = Status.FAILED
 
 
 def _distortion(grad_dev: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,9 @@ from dtifit_psd.model.robust import is_outlier
 from dtifit_psd.solver import symmetric as sym
 
 UPPER_TRIANGLE = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
-INTEGER_MAPS = {"iterations": np.int16, "status": np.uint8, "mask": np.uint8, "outliers": np.uint8}
+INTEGER_MAPS: dict[str, type] = {"iterations": np.int16} | dict.fromkeys(
+    ("status", "mask", "outliers", "implausible"), np.uint8
+)
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,7 @@ RECIPES: dict[str, Callable[[Maps], np.ndarray]] = {
     "predicted": Maps.predicted,
     "mask": lambda m: m.fit.status != 0,
     "outliers": Maps.outliers,
+    "implausible": lambda m: m.fit.implausible,
     # For `dtifit-psd fsl`:
     "kurt": Maps.kurtosis,
     "cnicope": lambda m: m.where_fitted(m.fit.estimate.coefficients[m.fit.design.confound_columns]),

@@ -25,13 +25,23 @@ class Stored(NamedTuple):
     slope: float = 1.0
     intercept: float = 0.0
 
-    def signal(self) -> np.ndarray:
-        signal = self.values.astype(np.float64, order="C")
+    def signal(self, dtype: type = np.float64) -> np.ndarray:
+        """A scaled copy."""
+        signal: np.ndarray = self.values.astype(dtype, order="C")
         if self.slope != 1:
             signal *= self.slope
         if self.intercept:
             signal += self.intercept
         return signal
+
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each voxel's lowest and largest signal. Both are NaN where a sample is."""
+        ends = np.stack([self.values.min(axis=0), self.values.max(axis=0)])
+        first, second = self._replace(values=ends).signal()
+        return (first, second) if self.slope > 0 else (second, first)
+
+    def take(self, voxels: np.ndarray) -> "Stored":
+        return self._replace(values=self.values.take(voxels, axis=1))
 
 
 @dataclass
@@ -106,8 +116,11 @@ def observe(
 def observe_and_fit(
     matrix: np.ndarray, stored: Stored, weighted: bool, reweightings: int
 ) -> tuple[LinearFit, np.ndarray, np.ndarray] | None:
-    """`observe` and `weighted_fit` fused in the kernel: the fit, each voxel's unit and whether it
-    was altered. None where that cannot serve, as when a sample is not finite."""
+    """`observe` and `weighted_fit` fused in the kernel, or None where the kernel cannot serve.
+
+    Returns the fit, each voxel's unit and whether it was altered. The unit is NaN in a voxel with
+    a sample that is not finite, which is left for the caller to fit.
+    """
     if not library.active() or matrix.shape[1:] != (7,):
         return None
     fields, peak, altered = routines.fit_stored(
@@ -121,8 +134,6 @@ def observe_and_fit(
         replacement_cap=REPLACEMENT_CAP,
         least_weight=LEAST_WEIGHT,
     )
-    if np.isnan(peak).any():
-        return None
     fields[0][:, peak <= 1e-300] = np.nan
     return LinearFit(*fields), peak, altered
 

@@ -13,6 +13,7 @@ from dtifit_psd.model.maps import Maps, Orientation
 from dtifit_psd.model.robust import Rates
 from dtifit_psd.model.samples import Stored
 from dtifit_psd.model.status import Status
+from dtifit_psd.plausibility.census import Census, take_census
 
 CHUNK_VOXELS, CHUNK_SAMPLES = 4096, 1 << 20  # the most of each
 ALWAYS = ("status", "iterations", "gap")
@@ -83,6 +84,7 @@ TALLIES: dict[str, Callable[[Maps], np.ndarray]] = {
 class Fitted:
     maps: dict[str, np.ndarray] = field(default_factory=dict)  # each (components, voxels)
     tallies: dict[str, np.ndarray] = field(default_factory=dict)  # each (volumes, slices)
+    census: Census = field(default_factory=Census)
 
     def put(self, start: int, part: "Fitted", total: int) -> None:
         for name, rows in part.maps.items():
@@ -105,6 +107,7 @@ class Job:
     orientation: Orientation = field(default_factory=Orientation)
     float_type: type = np.float32
     tallies: tuple[str, ...] = ()
+    probe_share: float = 0.0  # of the voxels, which the census keeps
 
     @property
     def chunk_size(self) -> int:
@@ -118,6 +121,7 @@ class Job:
             chunk = self._chunk(voxels.part(slice(start, start + self.chunk_size)))
             fitted.put(start, chunk, len(voxels))
             fitted.add(chunk.tallies)
+            fitted.census.add(chunk.census)
         return fitted
 
     @np.errstate(all="ignore")
@@ -131,6 +135,7 @@ class Job:
         return Fitted(
             {name: maps.rows(name, self.float_type) for name in {*self.maps, *ALWAYS}},
             {name: voxels.sum_by_slice(TALLIES[name](maps)) for name in self.tallies},
+            take_census(fit, voxels.numbers, self.probe_share),
         )
 
 

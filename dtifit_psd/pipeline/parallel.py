@@ -3,6 +3,7 @@
 import mmap
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
 from dtifit_psd.pipeline.survey import with_outlier_rates
 from dtifit_psd.pipeline.workers import run_tasks, single_threaded_blas, start_method
+from dtifit_psd.plausibility.census import probe_share
 
 CHUNKS_PER_TASK = 4
 WORTH_WORKERS = 4_000_000  # samples of a linear fit; less is over before workers would pay off
@@ -30,7 +32,7 @@ def _shared_maps(job: Job, voxels: Voxels) -> Fitted:
 
 def _fit_in_place(job: Job, voxels: Voxels, shared: Fitted, part: slice) -> Fitted:
     window = Fitted({name: rows[:, part] for name, rows in shared.maps.items()})
-    return Fitted(tallies=job.run(voxels.part(part), window).tallies)
+    return replace(job.run(voxels.part(part), window), maps={})
 
 
 def fit_in_chunks(
@@ -39,6 +41,7 @@ def fit_in_chunks(
     if job.design.settings.method == "robust":
         with single_threaded_blas():
             voxels = with_outlier_rates(job, voxels)
+    job = replace(job, probe_share=probe_share(len(job.design.matrix), len(voxels)))
     size = job.chunk_size * CHUNKS_PER_TASK
     parts = [slice(at, min(at + size, len(voxels))) for at in range(0, len(voxels), size)]
     cost = ITERATIVE_COST if job.design.settings.method in ("robust", "nlls") else 1
@@ -51,14 +54,15 @@ def fit_in_chunks(
     else:
         fitted = Fitted()
         results = run_tasks(job.run, lambda n: voxels.part(parts[n]), len(parts), jobs)
-    tallies = {}
+    sums = {}
     with closing(results):
         for number, result in results:
             if isinstance(result, Exception):
                 raise result
             fitted.put(parts[number].start, result, len(voxels))
-            tallies[number] = result.tallies
+            sums[number] = replace(result, maps={})
             tick(parts[number].stop - parts[number].start)
-    for number in sorted(tallies):  # a fixed order of summation
-        fitted.add(tallies[number])
+    for number in sorted(sums):  # a fixed order of summation
+        fitted.add(sums[number].tallies)
+        fitted.census.add(sums[number].census)
     return fitted

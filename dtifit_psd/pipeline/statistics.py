@@ -44,8 +44,8 @@ def solver_statistics(fitted: Fitted) -> dict[str, Any]:
 
 
 def medians(fitted: Fitted) -> dict[str, float]:
-    """Of FA and MD, where those were computed, over at most about 50,000 fitted voxels."""
+    """Of the main scalar maps that were computed, over at most about 50,000 fitted voxels."""
     inside = np.flatnonzero(Status.FITTED.is_set(fitted.maps["status"][0]))
     inside = inside[:: 1 + len(inside) // 50_000]
-    present = (name for name in ("FA", "MD") if name in fitted.maps)
+    present = (name for name in ("FA", "MD", "MK", "AK", "RK") if name in fitted.maps)
     return {n: float(np.sort(fitted.maps[n][0, inside])[len(inside) // 2]) for n in present}
