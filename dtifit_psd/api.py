@@ -100,6 +100,10 @@ def fit(
     grad_dev: ArrayLike | None = None,
     jobs: int = 1,
     b0_threshold: float | None = None,
+    model: str = FitSettings.model,
+    kurtosis_bound: str = FitSettings.kurtosis_bound,
+    denoise: str | None = None,
+    denoise_strength: float | None = None,
 ) -> FitResult:
     """Fit a positive definite tensor to every voxel of `data`, whose last axis is the volumes.
 
@@ -108,7 +112,20 @@ def fit(
     other arguments are the options of `dtifit-psd fit`. Bad input raises `InputError`, and
     doubtful input gives an `InputWarning`.
     """
-    settings = FitSettings(method, s0, solver, gamma, sigma, tol, max_iter, min_eigenvalue)
+    settings = FitSettings(
+        method,
+        s0,
+        solver,
+        gamma,
+        sigma,
+        tol,
+        max_iter,
+        min_eigenvalue,
+        model=model,
+        kurtosis_bound=kurtosis_bound,
+        denoise=denoise,
+        denoise_strength=denoise_strength,
+    )
     options = TableOptions(
         bmax, _several(shells), _several(exclude), b_units, bvec_norm, _several(flip), b0_threshold
     )
@@ -116,7 +133,7 @@ def fit(
         raise SettingError(f"jobs is {jobs}. It must be at least 1.")
     signal, notes = np.atleast_1d(real_array("data", data)), Notes()
     space = signal.shape[:-1]
-    table = interpret(_raw_table(bvals, bvecs), signal.shape[-1], options, notes)
+    table = interpret(_raw_table(bvals, bvecs), signal.shape[-1], options, notes, model=model)
     library.warn_if_missing(notes)
 
     inside = (signal > 0).any(axis=-1) if mask is None else _matching("mask", mask, space) > 0

@@ -8,6 +8,7 @@ import click
 
 from dtifit_psd.cli import options as shared
 from dtifit_psd.cli.messages import printable, say
+from dtifit_psd.model.map_choice import choose_maps
 
 if TYPE_CHECKING:
     from dtifit_psd.cohort.batch import Plan
@@ -129,7 +130,7 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
         shared.fit_settings(options),
         shared.table_choices(options),
         options["mask"],
-        options["maps"],
+        choose_maps(options["maps"], shared.fit_settings(options), BIDS_MAPS).maps,
         shared.storage(options),
         options["report"],
         ctx.meta["command"],

@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 from dtifit_psd.cli import options as shared
-from dtifit_psd.cli.messages import spoken_notes, summarise
+from dtifit_psd.cli.messages import announce_verdict, spoken_notes, summarise
+from dtifit_psd.model.map_choice import choose_maps
 from dtifit_psd.model.settings import DEFAULT_MAPS, FitSettings
 from dtifit_psd.pipeline.request import Inputs, Outputs
 
@@ -47,6 +48,8 @@ def fit_and_summarise(
         record = run_fit(inputs, settings, outputs, notes, jobs, not quiet, reporter, head_start)
     if not quiet:
         summarise(record, outputs.prefix, time.perf_counter() - started)
+    if "quality" in record:
+        announce_verdict(record["quality"], outputs.report, quiet)
 
 
 @click.command(cls=shared.ScanCommand, short_help="Fit tensors to a scan and write its maps.")
@@ -87,7 +90,9 @@ def fit(**options: Any) -> None:
     """
     inputs, settings = shared.scan_inputs(options), shared.fit_settings(options)
     prefix = output_prefix(options["out"], inputs.dwi)
-    outputs = Outputs(prefix, options["maps"], shared.storage(options), options["force"])
+    maps, optional = choose_maps(options["maps"], settings)
+    storage = shared.storage(options)
+    outputs = Outputs(prefix, maps, storage, options["force"], optional_maps=optional)
     fit_and_summarise(
         inputs, settings, outputs, shared.jobs(options), options["quiet"], options["report"]
     )

@@ -43,3 +43,13 @@ def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> Non
     if "outliers" in record:
         say(f"Found {record['outliers']['total']:,} outliers in {voxels['outliers']:,} voxels.")
     say(f"Wrote {len(record['files']) + 1} files: {prefix}_*")
+
+
+def announce_verdict(quality: dict[str, Any], report: Path, quiet: bool) -> None:
+    """Anything but a good verdict is a warning. Its causes were given as they were found."""
+    from dtifit_psd.qc.verdict import verdict_line
+
+    if quality["verdict"] != "good":
+        say(f"Warning: {verdict_line(quality, report)}")
+    elif not quiet:
+        say(verdict_line(quality, report))

@@ -9,6 +9,7 @@ import click
 
 from dtifit_psd.io.storage import Storage
 from dtifit_psd.model import settings as known
+from dtifit_psd.model.map_choice import EVERY_MAP, MAP_SETS, SYNONYMS
 from dtifit_psd.model.settings import FitSettings, TableOptions
 from dtifit_psd.pipeline.request import Inputs
 
@@ -116,6 +117,19 @@ table_options = group(
     list_option("--flip", Named(known.AXES), "x|y|z", "Negate this axis of the table as given."),
 )
 fit_options = group(
+    _setting("--model", Named(known.MODELS), "The tensor, or with it the kurtosis tensor."),
+    _setting(
+        "--kurtosis-bound",
+        Named(known.KURTOSIS_BOUNDS),
+        "With dki: the fitted signal never exceeds S0 (decay), or never rises with b (monotone).",
+    ),
+    _setting("--denoise", Named(known.DENOISERS), "Denoise the tensor field. Default: none."),
+    click.option(
+        "--denoise-strength",
+        type=float,
+        metavar="X",
+        help="How strongly to denoise. Default: chosen from the data.",
+    ),
     _setting("--method", Named(known.METHODS), "The estimator. Use robust for scans with dropout."),
     _setting("--s0", Named(known.S0_RULES), "Fit S0, or take the mean reference volume."),
     _setting("--solver", Named(known.SOLVERS), "The step rule; none keeps the unconstrained fit."),
@@ -137,18 +151,13 @@ quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warn
 
 
 def output_options(default_maps: tuple[str, ...]) -> Callable[[Command], Command]:
-    every = known.DEFAULT_MAPS + known.EXTRA_MAPS
-    sets = {"default": default_maps, "all": every}
-
-    def expand(words: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(name for word in words or ["default"] for name in sets.get(word, [word]))
-
+    others = [name for name in EVERY_MAP if name not in default_maps + known.KURTOSIS_MAPS]
     help = (
-        f"Maps to write. Default: {', '.join(default_maps)}, together called default. "
-        f"Also: {', '.join(name for name in every if name not in default_maps)}."
+        f"Maps to write. Default: {', '.join(default_maps)}, and with --model dki "
+        f"{', '.join(known.KURTOSIS_MAPS)}, together called default. Also: {', '.join(others)}."
     )
     return group(
-        list_option("--maps", Named((*every, *sets)), "FA,MD,...|all", help, expand),
+        list_option("--maps", Named((*EVERY_MAP, *SYNONYMS, *MAP_SETS)), "FA,MD,...|all", help),
         click.option(
             "--tensor-format",
             type=Named(known.TENSOR_FORMATS),

@@ -31,6 +31,9 @@ EXTRA_MAPS: tuple[str, ...] = (
     "outliers",
 )
 EXTRA_MAPS += ("implausible",)
+UNCERTAINTY_MAPS: tuple[str, ...] = ()
+KURTOSIS_MAPS = ("kurtosis", "MK", "AK", "RK")  # written by default with the model "dki"
+EXTRA_KURTOSIS_MAPS = ("MKT", "KFA")
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ class Outputs:
     storage: Storage = field(default_factory=Storage)
     force: bool = False
     wait: bool = False  # for another run that is writing the same files, rather than refuse
+    # Those of `maps` that are left out, rather than refused, where the scan cannot give them.
+    optional_maps: tuple[str, ...] = field(default=(), kw_only=True)
 
     def named(self, ending: str) -> Path:
         return Path(f"{self.prefix}_{ending}")
