@@ -1,0 +1,199 @@
+/* Weighted projection onto non-negative forms, for the kurtosis model's constraint.
+ * model/kurtosis/interior.py is the twin, and explains the method and its symbols. */
+#include "kurtosis/forms.h"
+
+enum { DKI_UNKNOWNS = 21, MOST_FORMS = 3, MOST_TERMS = 2 * QUARTIC_TERMS + QUADRATIC_TERMS };
+enum { PREDICTOR_HALVINGS = 4, CORRECTOR_HALVINGS = 5 };
+static const double FIRST_MOVE = 0.03, FIRST_GAP = 1e-3;
+
+typedef struct {
+    int64_t count, terms, max_iter; /* `terms` is 15 for one form, or 36 for three */
+    double absolute, relative;
+    const int64_t *which;     /* (count): each problem's operator */
+    const double *operators;  /* (any, 21, 21): M */
+    const double *to_forms;   /* (terms, 21): B */
+    const double *forms;      /* (count, terms): q */
+    double *move;             /* (count, 21) */
+    double *moments, *squares; /* (count, terms) */
+    int32_t *iterations;
+} form_batch;
+
+typedef struct {
+    int terms, form_count, rows; /* `rows` is the sum of the forms' orders */
+    form forms[MOST_FORMS];
+    vec unmoved[MOST_TERMS], moved[MOST_TERMS]; /* q, and Qy + q */
+    vec moments[MOST_TERMS], squares[MOST_TERMS]; /* y, and the coefficients of X */
+    vec response[MOST_TERMS * DKI_UNKNOWNS];      /* B M^-1 */
+    vec quadratic[MOST_TERMS * MOST_TERMS];       /* Q */
+    vec system[MOST_TERMS * MOST_TERMS];
+} form_problem;
+
+#define EACH_FORM(f, p) for (form *f = (p)->forms; f < (p)->forms + (p)->form_count; f++)
+
+/* out = B A, for A of 21 rows. Most of B is zero. */
+FUNCTION void apply_to_forms(const form_batch *batch, int columns, const vec *a, int row_step,
+                             int column_step, vec *out) {
+    RANGE(i, 0, batch->terms) {
+        vec *row = out + i * columns;
+        RANGE(j, 0, columns) row[j] = splat(0);
+        RANGE(k, 0, DKI_UNKNOWNS) {
+            double entry = batch->to_forms[i * DKI_UNKNOWNS + k];
+            if (entry != 0) RANGE(j, 0, columns) row[j] += entry * a[k * row_step + j * column_step];
+        }
+    }
+}
+
+/* Reads the problems from `first` on, and forms Q. Spare lanes repeat the first problem. */
+FUNCTION void pose_forms(const form_batch *batch, int64_t first, int used, form_problem *p) {
+    enum { N = DKI_UNKNOWNS };
+    vec *operator = p->quadratic, *whitening = p->system; /* neither is in use yet */
+    EACH_LANE {
+        int64_t at = first + (lane < used ? lane : 0);
+        const double *from = batch->operators + batch->which[at] * N * N;
+        RANGE(i, 0, N) RANGE(j, 0, i + 1) operator[i * N + j][lane] = from[i * N + j];
+        RANGE(a, 0, p->terms) p->unmoved[a][lane] = batch->forms[at * p->terms + a];
+    }
+    whitening_matrix(N, operator, whitening);
+    inverse_from_whitening(N, whitening, operator);
+    apply_to_forms(batch, N, operator, N, 1, p->response);
+    apply_to_forms(batch, p->terms, p->response, 1, N, p->quadratic);
+}
+
+/* A point with XY a multiple of the identity. */
+FUNCTION void start_forms(form_problem *p) {
+    EACH_FORM(f, p) {
+        const double *sphere = f->order == 6 ? QUARTIC_SPHERE : QUADRATIC_SPHERE;
+        const vec *block = p->quadratic + f->first * p->terms + f->first;
+        int terms = terms_of(f->order);
+        vec length = splat(0);
+        RANGE(a, 0, terms) if (sphere[a] != 0) {
+            RANGE(b, 0, terms) length += sphere[a] * sphere[b] * block[a * p->terms + b];
+        }
+        vec scale = FIRST_MOVE / root(length);
+        RANGE(a, 0, terms) p->moments[f->first + a] = scale * sphere[a];
+        invert_moments(f, p->moments);
+        RANGE(i, 0, f->order * f->order) f->gram[i] = FIRST_GAP * f->inverse[i];
+    }
+}
+
+/* A long step, below 1, that goes at most `share` of the way to the boundary. */
+FUNCTION vec form_step_length(form_problem *p, const vec *d_moments, vec share, int halvings) {
+    vec position = splat(0), step = splat(0), stretch = 1 / share;
+    double width = 1;
+    RANGE(halving, 0, halvings) {
+        vec middle = position + (width *= 0.5), trial = middle * middle * (3 - 2 * middle);
+        mask inside = ~(mask){0};
+        EACH_FORM(f, p) inside &= stays_inside(f, p->moments, d_moments, trial * stretch);
+        position = choose(inside, middle, position), step = choose(inside, trial, step);
+    }
+    return step;
+}
+
+/* Solves for dy and each dX. `d_moments` comes in as the coefficients of the targets. */
+FUNCTION void form_direction(form_problem *p, vec *d_moments) {
+    RANGE(a, 0, p->terms) d_moments[a] -= p->moved[a];
+    solve_factored(p->terms, p->system, d_moments);
+    EACH_FORM(f, p) find_change(f, d_moments);
+}
+
+/* One step of the predictor-corrector in the live lanes. Returns those that moved. */
+FUNCTION mask advance_forms(form_problem *p, vec gap, mask live) {
+    const int n = p->terms;
+    vec d_moments[MOST_TERMS], d_squares[MOST_TERMS];
+    RANGE(a, 0, n) RANGE(b, 0, a + 1) p->system[a * n + b] = p->quadratic[a * n + b];
+    EACH_FORM(f, p) {
+        invert_moments(f, p->moments);
+        add_curvature(f, n, p->system);
+        memset(f->target, 0, sizeof f->target);
+    }
+    live &= factor_ldl(n, p->system);
+
+    RANGE(a, 0, n) d_moments[a] = splat(0);
+    form_direction(p, d_moments);
+    vec reach = form_step_length(p, d_moments, splat(1), PREDICTOR_HALVINGS), predicted = splat(0);
+    EACH_FORM(f, p) expand_form(f, f->change, d_squares);
+    RANGE(a, 0, n) {
+        predicted += (p->moments[a] + reach * d_moments[a]) * (p->squares[a] + reach * d_squares[a]);
+    }
+    vec ratio = smaller(predicted / gap, splat(1));
+    EACH_FORM(f, p) aim_corrector(f, ratio * ratio * gap / (double)p->rows, d_moments);
+    form_direction(p, d_moments);
+
+    /* Products with Y^-1 lose digits near the optimum, so the linear equation is restored exactly. */
+    vec d_moved[MOST_TERMS];
+    matrix_times_vector(n, n, p->quadratic, d_moments, d_moved);
+    RANGE(a, 0, n) d_squares[a] = p->moved[a] + d_moved[a] - p->squares[a];
+    EACH_FORM(f, p) match_change(f, d_squares);
+    vec step = form_step_length(p, d_moments, 0.9 + 0.09 * reach, CORRECTOR_HALVINGS);
+
+    live &= step > 0;
+    RANGE(a, 0, n) {
+        p->moments[a] = choose(live, p->moments[a] + step * d_moments[a], p->moments[a]);
+        p->moved[a] = choose(live, p->moved[a] + step * d_moved[a], p->moved[a]);
+    }
+    EACH_FORM(f, p) RANGE(i, 0, f->order * f->order) {
+        f->gram[i] = choose(live, f->gram[i] + step * f->change[i], f->gram[i]);
+    }
+    return live;
+}
+
+/* Iterates until every lane has ended, and returns each one's count of steps. */
+FUNCTION mask follow_forms(const form_batch *batch, form_problem *p) {
+    mask live = ~(mask){0}, feasible = {0}, iterations = {0};
+    matrix_times_vector(p->terms, p->terms, p->quadratic, p->moments, p->moved);
+    RANGE(a, 0, p->terms) p->moved[a] += p->unmoved[a];
+    for (int64_t steps = 0;; steps++) {
+        /* The Gram matrices may come to show that the forms were sums of squares all along. */
+        mask proved = live;
+        EACH_FORM(f, p) {
+            proved &= proves_positive(f, p->unmoved);
+            expand_form(f, f->gram, p->squares);
+        }
+        feasible |= proved;
+        vec gap = splat(0), infeasibility = splat(0), distance = splat(0);
+        RANGE(a, 0, p->terms) {
+            gap += p->moments[a] * p->squares[a];
+            infeasibility += magnitude(p->moments[a] * (p->moved[a] - p->squares[a]));
+            distance += p->moments[a] * (p->moved[a] - p->unmoved[a]);
+        }
+        vec allowed = larger(batch->relative * distance, splat(batch->absolute));
+        live &= ~proved & (gap + infeasibility > allowed);
+        if (!any(live) || steps == batch->max_iter) break;
+        live = advance_forms(p, gap, live);
+        iterations -= live; /* true is -1 */
+    }
+    RANGE(a, 0, p->terms) p->moments[a] = choose(feasible, splat(0), p->moments[a]);
+    return iterations;
+}
+
+INLINE void store_rows(double *to, int length, int used, const vec *values) {
+    RANGE(lane, 0, used) RANGE(i, 0, length) to[lane * length + i] = values[i][lane];
+}
+
+/* Returns 0, or 1 if memory ran out. */
+TARGET int EXPORTED(project_forms)(const form_batch *batch) {
+    form_problem *p = aligned_alloc(sizeof(vec), sizeof *p);
+    if (!p) return 1;
+    const int n = p->terms = (int)batch->terms;
+    p->form_count = n == QUARTIC_TERMS ? 1 : MOST_FORMS, p->rows = 0;
+    RANGE(k, 0, p->form_count) {
+        p->forms[k].first = k * QUARTIC_TERMS;
+        p->rows += p->forms[k].order = k < 2 ? 6 : 3;
+    }
+    for (int64_t first = 0; first < batch->count; first += LANES) {
+        int used = lanes_left(first, batch->count);
+        pose_forms(batch, first, used, p);
+        start_forms(p);
+        mask iterations = follow_forms(batch, p);
+        vec move[DKI_UNKNOWNS] = {0};
+        RANGE(a, 0, n) RANGE(i, 0, DKI_UNKNOWNS) {
+            move[i] += p->moments[a] * p->response[a * DKI_UNKNOWNS + i];
+        }
+        store_rows(batch->move + first * DKI_UNKNOWNS, DKI_UNKNOWNS, used, move);
+        store_rows(batch->moments + first * n, n, used, p->moments);
+        store_rows(batch->squares + first * n, n, used, p->squares);
+        RANGE(lane, 0, used) batch->iterations[first + lane] = (int32_t)iterations[lane];
+    }
+    free(p);
+    return 0;
+}
