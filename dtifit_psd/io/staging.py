@@ -1,7 +1,6 @@
 """Write a set of files so that either all of them appear, whole, or nothing changes."""
 
 import errno
-import fcntl
 import os
 import shutil
 import signal
@@ -10,11 +9,12 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TextIO
 
 from dtifit_psd.errors import DtifitError, InputError
+from dtifit_psd.io.locks import exclusive, is_abandoned, owner_mark
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+MOST_STALE_READS = 20  # on NFS, a read fails if another node replaces the file meanwhile
 
 
 def _refuse_clashes(outputs: list[Path], inputs: Iterable[Path], force: bool) -> None:
@@ -37,45 +37,6 @@ def _remove_if_empty(folders: list[Path]) -> None:
     for folder in folders:
         with suppress(OSError):
             folder.rmdir()
-
-
-def _create(path: Path) -> TextIO:
-    """Open the file, making its folder: again if a failing neighbour tidies that away meanwhile."""
-    for _ in range(3):
-        with suppress(FileNotFoundError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            return open(path, "a")
-    return open(path, "a")
-
-
-@contextmanager
-def exclusive(target: Path, wait: bool = False) -> Iterator[bool]:
-    """Be the one process that writes `target`. Yields False if the file system has no locks."""
-    path = target.with_name(f".{target.name}.lock")
-    while True:
-        with _create(path) as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-                locked = True
-            except BlockingIOError:
-                raise DtifitError(
-                    f"{target}: another run is writing these outputs. "
-                    "Wait for it, or choose another --out."
-                ) from None
-            except OSError as error:
-                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                    raise
-                locked = False
-            try:
-                if locked and not os.path.samestat(os.fstat(file.fileno()), path.stat()):
-                    continue
-            except FileNotFoundError:  # the last holder removed the file as we opened it
-                continue
-            try:
-                yield locked
-            finally:
-                path.unlink(missing_ok=True)
-            return
 
 
 @contextmanager
@@ -133,10 +94,12 @@ def staged(
             stack.callback(_remove_if_empty, new_folders)
             if stack.enter_context(exclusive(marker, wait)):
                 for name in os.listdir(folder):
-                    if name.startswith(prefix):  # left by a run that was killed outright
+                    # Left by a run that was killed outright.
+                    if name.startswith(prefix) and is_abandoned(folder / name):
                         shutil.rmtree(folder / name, ignore_errors=True)
             with _uninterrupted():
-                stage = Stage(Path(tempfile.mkdtemp(prefix=prefix, dir=folder)), outputs)
+                hidden = tempfile.mkdtemp(prefix=prefix + owner_mark(), dir=folder)
+                stage = Stage(Path(hidden), outputs)
                 stack.callback(shutil.rmtree, stage.folder, ignore_errors=True)
             _refuse_clashes(outputs, inputs, force)
             yield stage
@@ -164,3 +127,19 @@ def write_whole(path: Path, text: str) -> None:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def read_whole(path: Path) -> bytes | None:
+    """The content of a file that others may replace by `write_whole`; None if there is none."""
+    stale_reads = 0
+    while True:
+        try:
+            return path.read_bytes()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            stale_reads += 1
+            if error.errno != errno.ESTALE or stale_reads == MOST_STALE_READS:
+                raise DtifitError(
+                    f"{path}: cannot be read: {error.strerror}. Check the file and its permissions."
+                ) from error
