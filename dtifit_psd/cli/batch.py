@@ -2,19 +2,16 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from dtifit_psd.cli import options as shared
-from dtifit_psd.cli.messages import printable, say
 from dtifit_psd.model.map_choice import choose_maps
-
-if TYPE_CHECKING:
-    from dtifit_psd.cohort.batch import Plan
 
 BIDS_MAPS = ("tensor", "S0", "FA", "MD", "AD", "RD", "status")
 LABELS = ("--participant-label", "--participant_label")
+LEVELS = ("participant", "group")
 
 
 class BatchCommand(click.Command):
@@ -26,7 +23,8 @@ class BatchCommand(click.Command):
         joined: list[str] = []
         for word in args:
             is_label = re.fullmatch(r"(sub-)?[0-9a-zA-Z+]+", word)
-            if joined[-2:-1] and joined[-2] in LABELS and is_label and folders_given:
+            follows_label = len(joined) >= 2 and joined[-2] in LABELS
+            if follows_label and is_label and folders_given and word not in LEVELS:
                 joined[-1] += f",{word}"
             else:
                 joined.append(word)
@@ -40,45 +38,10 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str) -> tuple[int, 
     return int(parts[1]), int(parts[2])
 
 
-def _show(plan: "Plan") -> None:
-    for row in plan.finished:
-        click.echo(printable(f"skip  {row['scan']}"))
-    for task in plan.tasks:
-        scan, mask = task.scan, task.scan.mask if plan.study.mask == "found" else plan.study.mask
-        line = f"fit   {scan.dwi}  bvals={scan.bvals}  bvecs={scan.bvecs}  mask={mask or 'none'}"
-        click.echo(printable(f"fail  {task.problem}" if task.problem else line))
-
-
-def _run(plan: "Plan", jobs: int, scheduler: str | None, quiet: bool) -> int:
-    """Returns the number of scans that failed."""
-    from dtifit_psd.cohort.batch import run_batch
-    from dtifit_psd.cohort.study_table import INDEX, TABLE
-    from dtifit_psd.pipeline.progress import progress_bar
-
-    failed = []
-    with progress_bar(not quiet, "Fitting", len(plan.tasks), "scan") as tick:
-
-        def on_row(row: dict[str, Any]) -> None:
-            if row["status"] == "failed":
-                failed.append(row["scan"])
-                say(f"Failed: {row['scan']}: {row['error'].removeprefix(row['scan'] + ': ')}")
-            for text in row.get("warnings", []):
-                say(f"Warning: {row['scan']}: {text}.")
-            tick(1)
-
-        run_batch(plan, jobs, scheduler, on_row)
-    if not quiet:
-        say(
-            f"Fitted {len(plan.tasks) - len(failed)} scans, skipped {len(plan.finished)} that were "
-            f"complete, and {len(failed)} failed."
-        )
-        say(f"See {plan.study.out / (INDEX if plan.study.report else TABLE)}.")
-    return len(failed)
-
-
 @click.command(cls=BatchCommand, short_help="Fit every scan of a BIDS dataset.")
 @click.argument("bids_dir", type=shared.FILE)
 @click.argument("out_dir", type=shared.FILE)
+@click.argument("level", type=click.Choice(LEVELS), default="participant", required=False)
 @shared.list_option(LABELS, click.STRING, "01,02", "Fit only these participants.")
 @click.option("--dry-run", is_flag=True, help="List what would be done, and write nothing.")
 @click.option(
@@ -113,7 +76,8 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
     """Fit every diffusion scan in BIDS_DIR, and write BIDS derivatives and study.tsv to OUT_DIR.
 
     A bad scan never stops the rest, but makes the exit status 1. A rerun skips the scans that are
-    complete, with the same inputs and settings.
+    complete, with the same inputs and settings. As in a BIDS App, a level may follow the folders:
+    participant, the default, fits the scans; group only gathers the stored fits into the table.
 
     \b
     Examples:
@@ -121,22 +85,33 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
       dtifit-psd batch bids out --mask auto --participant-label 01 02 --dry-run
       dtifit-psd batch bids out --shard $SLURM_ARRAY_TASK_ID/100
     """
+    from dtifit_psd.cli import batch_output
     from dtifit_psd.cohort.batch import plan_batch
     from dtifit_psd.cohort.task import Study
 
+    settings = shared.fit_settings(options)
+    choice = choose_maps(options["maps"], settings, BIDS_MAPS)
     study = Study(
         bids_dir.absolute(),
         out_dir.absolute(),
-        shared.fit_settings(options),
+        settings,
         shared.table_choices(options),
         options["mask"],
-        choose_maps(options["maps"], shared.fit_settings(options), BIDS_MAPS).maps,
+        choice.maps,
         shared.storage(options),
         options["report"],
         ctx.meta["command"],
+        optional_maps=choice.optional,
     )
-    plan = plan_batch(study, options["participant_label"], options["shard"], options["force"])
+    only_gather = options["level"] == "group"
+    force = options["force"] and not only_gather
+    plan = plan_batch(study, options["participant_label"], options["shard"], force)
     if options["dry_run"]:
-        _show(plan)
-        ctx.exit(int(any(task.problem for task in plan.tasks)))
-    ctx.exit(int(_run(plan, shared.jobs(options), options["scheduler"], options["quiet"]) > 0))
+        failed = batch_output.show_plan(plan)
+    elif only_gather:
+        failed = batch_output.gather(plan, options["quiet"])
+    else:
+        failed = batch_output.run(
+            plan, shared.jobs(options), options["scheduler"], options["quiet"]
+        )
+    ctx.exit(1 if failed else 0)

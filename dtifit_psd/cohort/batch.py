@@ -3,13 +3,17 @@
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from dtifit_psd.cohort import derivatives, engines
 from dtifit_psd.cohort.discovery import Found, discover
-from dtifit_psd.cohort.study_table import Row, pending_row, update_table
+from dtifit_psd.cohort.qsiprep import read_origin
+from dtifit_psd.cohort.screening import reason_to_pass_over
+from dtifit_psd.cohort.stored_rows import Row
+from dtifit_psd.cohort.study_table import passed_over_row, pending_row, update_table
+from dtifit_psd.cohort.summary import count_reasons
 from dtifit_psd.cohort.task import Study, Task
-from dtifit_psd.errors import DtifitError
+from dtifit_psd.errors import DtifitError, InputError
 
 TABLE_SECONDS = 60  # between updates of the table during a run
 
@@ -21,6 +25,13 @@ class Plan:
     whole_dataset: bool
     finished: list[Row]
     tasks: list[Task]
+    passed_over: list[Row] = field(default_factory=list)
+
+    @property
+    def sole_run(self) -> bool:
+        """Whether it leaves no scan of the dataset to another run."""
+        planned = len(self.finished) + len(self.tasks) + len(self.passed_over)
+        return self.whole_dataset and planned == len(self.known)
 
 
 def plan_batch(
@@ -29,45 +40,71 @@ def plan_batch(
     """It writes nothing. Shard (i, n) takes every n-th scan, from the i-th."""
     known = discover(study.source, participants)
     derivatives.refuse_foreign_dataset(study.out, study.source)
+    study = replace(study, origin=read_origin(study.source))
     plan = Plan(study, known, not participants, [], [])
     for scan in known[(shard[0] - 1) % shard[1] :: shard[1]]:
         task = Task(study, scan)
-        if row := None if force else task.finished_row():
+        if row := None if force or scan.ignored else task.finished_row():
             plan.finished.append(row)
+        elif reason := reason_to_pass_over(study.source, scan):
+            plan.passed_over.append(passed_over_row(scan, reason))
         else:
             plan.tasks.append(task)
+    if plan.sole_run and len(plan.passed_over) == len(known):
+        raise InputError(
+            f"{study.source}: found no scan to fit, as every image is passed over "
+            f"({count_reasons(plan.passed_over)}). Check the folder and its .bidsignore."
+        )
     return plan
 
 
-def run_batch(plan: Plan, jobs: int, scheduler: str | None, on_row: Callable[[Row], None]) -> None:
-    study, rows = plan.study, plan.finished + [pending_row(task.scan) for task in plan.tasks]
-
-    def save() -> float:
-        try:
-            study.out.mkdir(parents=True, exist_ok=True)
-            derivatives.describe_dataset(study.out)
-            update_table(study.out, rows, plan.known, plan.whole_dataset, study.report)
-        except OSError as error:
-            raise DtifitError(
-                f"{study.out}: cannot write there: {error.strerror}. Choose another folder."
-            ) from error
-        rows.clear()
-        return time.monotonic()
-
-    saved = save()
+def run_batch(
+    plan: Plan, jobs: int, scheduler: str | None, on_row: Callable[[Row], None]
+) -> list[Row]:
+    """Fit the plan's scans, and return the whole study's rows for this model."""
+    unsaved = [*plan.finished, *plan.passed_over, *(pending_row(t.scan) for t in plan.tasks)]
+    study_rows = _save(plan, unsaved)
     if not plan.tasks:
-        return
+        return study_rows
     results = (
         engines.run_on_dask(plan.tasks, scheduler)
         if scheduler
         else engines.run_locally(plan.tasks, jobs)
     )
+    unsaved, saved_at = [], time.monotonic()
     try:
         with closing(results):
             for row in results:
-                rows.append(row)
+                unsaved.append(row)
                 on_row(row)
-                if time.monotonic() - saved > TABLE_SECONDS:
-                    saved = save()
+                if time.monotonic() - saved_at > TABLE_SECONDS:
+                    _save(plan, unsaved)
+                    unsaved, saved_at = [], time.monotonic()
     finally:
-        save()
+        study_rows = _save(plan, unsaved)
+    return study_rows
+
+
+def gather_batch(plan: Plan) -> list[Row]:
+    """Write the table and fit nothing. Scans that the plan would fit keep the rows they have."""
+    return _save(plan, [*plan.finished, *plan.passed_over])
+
+
+def _save(plan: Plan, rows: list[Row]) -> list[Row]:
+    out, model = plan.study.out, plan.study.settings.model
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        derivatives.describe_dataset(out)
+        return update_table(
+            out,
+            rows,
+            plan.known,
+            plan.whole_dataset,
+            with_index=True,
+            model=model,
+            sole_run=plan.sole_run,
+        )
+    except OSError as error:
+        raise DtifitError(
+            f"{out}: cannot write there: {error.strerror}. Choose another folder."
+        ) from error

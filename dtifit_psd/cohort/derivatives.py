@@ -1,34 +1,37 @@
 """Name and describe the outputs as BIDS derivatives, after the diffusion proposal BEP016."""
 
 import json
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from bidsschematools.schema import load_schema
 
+from dtifit_psd.cohort.metadata import DESCRIPTION
+from dtifit_psd.cohort.sidecars import describe_map
+from dtifit_psd.cohort.stored_rows import read_object
 from dtifit_psd.errors import InputError
-from dtifit_psd.io.staging import write_whole
-from dtifit_psd.io.tensor_formats import FORMATS
+from dtifit_psd.io.staging import read_whole, write_whole
 from dtifit_psd.model.settings import FitSettings
-from dtifit_psd.pipeline.record import Record, read_record
+from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.request import Outputs
 from dtifit_psd.version import __version__
 
 TOOL = "dtifit-psd"
-DIFFUSIVITIES = ("MD", "AD", "RD", "L1", "L2", "L3")
-REFERENCES = {"bvec": "bvec", "voxel": "ijk", "world": "xyz"}
-ENCODINGS = {"tensor": "tensor", "colorFA": "dec"} | dict.fromkeys(
-    ("V1", "V2", "V3"), "unit3vector"
-)
+MODEL_LABELS = {"dti": "tensor", "dki": "dki"}
+# What released BIDS does not know, and its validator would refuse.
+OUTSIDE_BIDS = ("*_fit.json", "*.html", "study.tsv", "*_dwimap.*", "*_thumbnail.jpg")
 
 
 @dataclass(frozen=True)
 class BidsOutputs(Outputs):
     settings: FitSettings = field(default_factory=FitSettings)
-    entries: Record = field(default_factory=dict)
+    entries: Record = field(default_factory=dict)  # for the record
+    shared_fields: Record = field(default_factory=dict)  # for every sidecar
 
     def map_ending(self, name: str) -> str:
-        return f"param-{'diffusivity' if name == 'tensor' else name.lower()}_dwimap"
+        label = "diffusivity" if name == "tensor" else name.lower().replace("_", "")
+        return f"param-{label}_dwimap"
 
     def provenance(self) -> Record:
         return self.entries
@@ -39,30 +42,12 @@ class BidsOutputs(Outputs):
         }
 
     def _sidecar(self, name: str) -> Record:
-        form = FORMATS[self.storage.tensor_format]
-        units = dict.fromkeys(DIFFUSIVITIES, "mm^2/s") | {"tensor": form.units}
-        units |= dict.fromkeys(("S0", "predicted"), "arbitrary")
-        sidecar: Record = {
-            "Description": f"{name} map of the diffusion tensor fit",
-            "Model": {
-                "Description": "Diffusion tensor",
-                "Parameters": {"FitMethod": self.settings.method, "Solver": self.settings.solver},
-            },
-            "Units": units.get(name, "1"),
-        }
-        if self.settings.constrained:
-            sidecar["NonNegativity"] = "constrained"
-        if name in ENCODINGS:
-            reference = REFERENCES["world" if name == "colorFA" else form.frame]
-            sidecar["OrientationEncoding"] = {"Type": ENCODINGS[name], "Reference": reference}
-        if name == "tensor":
-            sidecar["OrientationEncoding"] |= {"TensorRank": 2, "Order": form.order.split()}
-        return sidecar
+        return describe_map(name, self.settings, self.storage.tensor_format) | self.shared_fields
 
 
 def refuse_foreign_dataset(out: Path, source: Path) -> None:
-    description = out / "dataset_description.json"
-    ours = TOOL in json.dumps(read_record(description).get("GeneratedBy"))
+    description = out / DESCRIPTION
+    ours = TOOL in json.dumps(read_object(description).get("GeneratedBy"))
     if out.resolve() == source.resolve() or (description.exists() and not ours):
         raise InputError(
             f"{out}: this is the input, or another tool's dataset. "
@@ -78,10 +63,8 @@ def describe_dataset(out: Path) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": TOOL, "Version": __version__}],
     }
-    texts = {
-        "dataset_description.json": json.dumps(description, indent=2) + "\n",
-        ".bidsignore": "*_fit.json\n*.html\nstudy.tsv\n",
-    }
-    for name, text in texts.items():
-        if not (out / name).exists():
-            write_whole(out / name, text)
+    if not (out / DESCRIPTION).exists():
+        write_whole(out / DESCRIPTION, json.dumps(description, indent=2) + "\n")
+    listed = os.fsdecode(read_whole(out / ".bidsignore") or b"").splitlines()
+    if missing := [pattern for pattern in OUTSIDE_BIDS if pattern not in listed]:
+        write_whole(out / ".bidsignore", "\n".join([*listed, *missing]) + "\n")

@@ -1,48 +1,88 @@
 """The study's index page, which puts the scans that need a look first."""
 
 import os
-from statistics import median
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-# Each figure's name, and the least spread that counts, so that a uniform study flags nothing.
-FIGURES = {
-    "tissue_FA": ("FA", 0.005),
-    "tissue_MD": ("MD", 1e-5),
-    "tissue_constrained": ("constrained share", 0.002),
-}
-UNUSUAL = 4.0  # robust standard deviations from the study's median
-GRAVITY = {"failed": 0, "problem": 1, "unusual": 2, "caution": 3, "pending": 4}
+from dtifit_psd.cohort.distributions import UNUSUAL, Distribution, distributions_of
+from dtifit_psd.cohort.stored_rows import Row
+from dtifit_psd.cohort.summary import mask_warning, missing_figures_note
+
+# The gravest first. A scan is "complete" where there is no report to give a verdict.
+STATES = ("failed", "problem", "unusual", "caution", "pending", "good", "complete")
 
 
-def _deviations(rows: list[dict[str, Any]]) -> list[dict[str, float]]:
-    deviations: list[dict[str, float]] = [{} for _ in rows]
-    for key, (label, least_spread) in FIGURES.items():
-        values = {at: row[key] for at, row in enumerate(rows) if key in row}
-        if len(values) >= 3:
-            centre = median(values.values())
-            spread = max(1.4826 * median(abs(v - centre) for v in values.values()), least_spread)
-            for at, value in values.items():
-                deviations[at][label] = (value - centre) / spread
-    return deviations
+@dataclass(frozen=True)
+class Entry:
+    """A scan as the page shows it."""
+
+    name: str
+    state: str
+    figures: list[tuple[str, bool]]  # each as text, and whether it is unusual
+    notes: list[str]
+    report: str | None
+    thumbnail: str | None
+    deviation: float  # the largest of its figures'
 
 
-def render_index(rows: list[dict[str, Any]]) -> str:
+def _link(path: str | None) -> str | None:
+    return quote(os.fsencode(path)) if path else None
+
+
+def _entry(row: Row, distributions: list[Distribution]) -> Entry:
+    figures, oddities, largest = [], [], 0.0
+    for distribution in distributions:
+        figure = distribution.figure
+        value = figure.value_in(row)
+        deviation = distribution.deviation(value)
+        largest = max(largest, deviation)
+        figures.append((figure.show(value), deviation > UNUSUAL))
+        if value is not None and deviation > UNUSUAL:
+            oddities.append(f"{figure.name} is {distribution.side(value)} for this study")
+    state = row.get("verdict") or row["status"]
+    notes = [row["error"]] if "error" in row else oddities + row.get("warnings", [])
+    # A report's concerns are among its warnings, unless version 0.1.0 wrote it.
+    if row.get("suspect_slices") and "concerns" not in row:
+        notes.append(f"{row['suspect_slices']} slices stand out from the fit")
+    return Entry(
+        name=os.path.basename(row["scan"]).split("_dwi.")[0],
+        state="unusual" if oddities and state != "problem" else state,
+        figures=figures,
+        notes=notes,
+        report=_link(row.get("report")),
+        thumbnail=_link(row.get("thumbnail")),
+        deviation=largest,
+    )
+
+
+def _section(title: str, rows: list[Row]) -> dict[str, Any]:
+    distributions = distributions_of(rows)
+    entries = [_entry(row, distributions) for row in rows]
+    entries.sort(key=lambda entry: (STATES.index(entry.state), -entry.deviation))
+    masks = {row["scan"]: row["mask"] for row in rows if "mask" in row}
+    return {
+        "title": title,
+        "states": Counter(entry.state for entry in entries),
+        "cautions": list(filter(None, (mask_warning(masks), missing_figures_note(rows)))),
+        "distributions": distributions,
+        "entries": entries,
+        "has_thumbnails": any(entry.thumbnail for entry in entries),
+    }
+
+
+def render_index(
+    rows: list[Row], kurtosis_rows: Sequence[Row] = (), passed_over: Mapping[str, str] | None = None
+) -> str:
+    """`rows` are the tensor fits. `passed_over` has the reason for each image that is no scan."""
     from dtifit_psd.qc.pages import render_page
 
-    entries = []
-    for row, deviations in zip(rows, _deviations(rows), strict=True):
-        odd = [
-            f"{label} is {'high' if score > 0 else 'low'} for this study"
-            for label, score in deviations.items()
-            if abs(score) > UNUSUAL
-        ]
-        state = row.get("verdict", row["status"])
-        state = "unusual" if odd and state != "problem" else state
-        notes = [row["error"]] if "error" in row else odd + row.get("warnings", [])
-        if row.get("suspect_slices"):
-            notes.append(f"{row['suspect_slices']} slices stand out from the fit")
-        link = quote(os.fsencode(row["report"])) if row.get("report") else None
-        rank = GRAVITY.get(state, len(GRAVITY)), -max(map(abs, deviations.values()), default=0)
-        entries.append(row | {"state": state, "notes": notes, "link": link, "rank": rank})
-    return render_page("index.html", scans=sorted(entries, key=lambda entry: entry["rank"]))
+    models = {"Tensor fits": rows, "Kurtosis fits": list(kurtosis_rows)}
+    return render_page(
+        "index.html",
+        scan_count=len({row["scan"] for row in (*rows, *kurtosis_rows)}),
+        sections=[_section(title, members) for title, members in models.items() if members],
+        passed_over=passed_over or {},
+    )

@@ -1,21 +1,22 @@
 """The study table: each scan's status and quality figures, merged from runs that may overlap."""
 
-import json
 import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
 
-from dtifit_psd.cohort.discovery import Found, parse_entities
+from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.index_page import render_index
+from dtifit_psd.cohort.screening import IGNORED
+from dtifit_psd.cohort.stored_rows import Row, StoredRows, add_update, list_updates
 from dtifit_psd.errors import DtifitError
-from dtifit_psd.io.staging import exclusive, write_whole
-from dtifit_psd.pipeline.record import Record, read_record
+from dtifit_psd.io.locks import exclusive
+from dtifit_psd.io.staging import write_whole
+from dtifit_psd.pipeline.record import Record
 
-Row = dict[str, Any]
 TABLE, INDEX = "study.tsv", "index.html"
-ROWS = ".study.json"  # the table's source, which a spreadsheet cannot have altered
-FORMAT_VERSION = 1
+PASSED_OVER = "passed over"  # such rows are stored, but are not in the table
+MOST_REWRITES = 5  # if updates still arrive, the runs that made them will write the table
+FORMULA_STARTS = ("=", "+", "-", "@")
 COLUMNS = [
     "participant_id",
     "session_id",
@@ -42,11 +43,35 @@ COLUMNS = [
     "report",
     "warnings",
     "error",
+    "model",
+    "SNR",
+    "motion_mm",
+    "motion_degrees",
+]
+# A study with kurtosis fits has these too, each with dki_ before its name.
+KURTOSIS_COLUMNS = [
+    "status",
+    "mask",
+    "volumes_used",
+    "voxels_fitted",
+    "voxels_constrained",
+    "voxels_uncertified",
+    "voxels_failed",
+    "tissue_FA",
+    "tissue_MD",
+    "tissue_MK",
+    "tissue_AK",
+    "tissue_RK",
+    "tissue_constrained",
+    "verdict",
+    "report",
+    "warnings",
+    "error",
 ]
 
 
 def pending_row(scan: Found) -> Row:
-    entities = dict(parse_entities(Path(scan.stem).name))
+    entities = scan.entities
     session = {"session_id": f"ses-{entities['ses']}"} if "ses" in entities else {}
     return {
         "participant_id": scan.dwi.split("/")[0],
@@ -56,32 +81,79 @@ def pending_row(scan: Found) -> Row:
     }
 
 
+def passed_over_row(scan: Found, reason: str) -> Row:
+    return pending_row(scan) | {"status": PASSED_OVER, "reason": reason}
+
+
 def failed_row(scan: Found, error: BaseException) -> Row:
     message = str(error) if isinstance(error, DtifitError) else f"{type(error).__name__}: {error}"
     return pending_row(scan) | {"status": "failed", "error": message}
 
 
 def complete_row(scan: Found, record: Record) -> Row:
-    report = next((name for name in record["files"] if name.endswith(".html")), None)
+    def file_ending_in(ending: str) -> str | None:
+        names = (name for name in record["files"] if name.endswith(ending))
+        return next((str(Path(scan.dwi).with_name(name)) for name in names), None)
+
     return pending_row(scan) | {
         "status": "complete",
+        "model": record["settings"].get("model"),  # None from version 0.1.0
         "mask": Path(record["inputs"].get("mask", "none")).name,
         "volumes_used": len(record["volumes_used"]),
         **{f"voxels_{flag}": count for flag, count in record["voxels"].items()},
         **{f"median_{name}": value for name, value in record["median"].items()},
         **{key: record[key] for key in ("worst_gap", "condition_number", "version", "warnings")},
         **record.get("quality", {}),
-        "report": report and str(Path(scan.dwi).with_name(report)),
+        "report": file_ending_in("_report.html"),
+        "thumbnail": file_ending_in("_thumbnail.jpg"),
     }
 
 
 def _cell(value: object) -> str:
     """Text can neither break the row nor start a formula."""
+    if value is None:
+        return "n/a"
     if isinstance(value, int | float):
         return f"{value:.6g}" if isinstance(value, float) else str(value)
-    text = "; ".join(value) if isinstance(value, list) else str(value or "")
+    text = "; ".join(value) if isinstance(value, list) else str(value)
     text = re.sub(r"[\s\x00-\x1f]+", " ", text).strip().replace('"', "'")
-    return "'" * text.startswith(("=", "+", "-", "@")) + text or "n/a"
+    return "'" + text if text.startswith(FORMULA_STARTS) else text or "n/a"
+
+
+def _as_table(tensor_rows: list[Row], kurtosis_rows: list[Row]) -> str:
+    """One line a scan. A column never mixes two models, whose MD and FA differ."""
+    main_model, main_rows = ("dti", tensor_rows) if tensor_rows else ("dki", kurtosis_rows)
+    lines = {row["scan"]: row | {"model": main_model} for row in main_rows}
+    for row in kurtosis_rows:
+        names = {key: row.get(key) for key in ("participant_id", "session_id", "scan")}
+        line = lines.setdefault(row["scan"], names)
+        line.update({f"dki_{column}": row.get(column) for column in KURTOSIS_COLUMNS})
+    columns = COLUMNS + [f"dki_{column}" for column in KURTOSIS_COLUMNS if kurtosis_rows]
+    cells = ([_cell(line.get(column)) for column in columns] for _, line in sorted(lines.items()))
+    return "".join("\t".join(line) + "\n" for line in (columns, *cells))
+
+
+def _align(stored: StoredRows, model: str, known: Collection[Found], whole_dataset: bool) -> None:
+    """Give each known scan a row, and drop those of scans that the dataset has lost."""
+    for scan in known:
+        if scan.dwi not in stored.by_model[model]:
+            row = passed_over_row(scan, IGNORED) if scan.ignored else pending_row(scan)
+            stored.by_model[model][scan.dwi] = row
+    if whole_dataset:
+        names = {scan.dwi for scan in known}
+        for rows in stored.by_model.values():
+            for gone in rows.keys() - names:
+                del rows[gone]
+
+
+def _publish(out: Path, stored: StoredRows, with_index: bool) -> None:
+    stored.write(out)
+    every_row = stored.ordered("dti"), stored.ordered("dki")
+    tensor, kurtosis = ([r for r in rows if r["status"] != PASSED_OVER] for rows in every_row)
+    write_whole(out / TABLE, _as_table(tensor, kurtosis))
+    if with_index or (out / INDEX).exists():
+        passed_over = {r["scan"]: r["reason"] for rows in every_row for r in rows if "reason" in r}
+        write_whole(out / INDEX, render_index(tensor, kurtosis, passed_over))
 
 
 def update_table(
@@ -90,16 +162,21 @@ def update_table(
     known: Collection[Found],
     whole_dataset: bool,
     with_index: bool,
-) -> None:
-    """Merge `rows` in. `known` scans without a row are pending; gone ones drop out."""
+    model: str = "dti",
+    sole_run: bool = False,
+) -> list[Row]:
+    """Merge `rows` in, and return all of this model's. Those of the other model stay.
+
+    `known` scans without a row are pending. With `whole_dataset`, other scans drop out. A
+    `sole_run` answers for every scan itself, so no other run's updates need be kept for it.
+    """
     with exclusive(out / TABLE, wait=True):
-        merged = {scan.dwi: pending_row(scan) for scan in known}
-        earlier = read_record(out / ROWS).get("rows", [])
-        merged |= {r["scan"]: r for r in earlier if r["scan"] in merged or not whole_dataset}
-        merged |= {row["scan"]: row for row in rows}
-        ordered = [merged[name] for name in sorted(merged)]
-        write_whole(out / ROWS, json.dumps({"format_version": FORMAT_VERSION, "rows": ordered}))
-        lines = [COLUMNS, *([_cell(row.get(column)) for column in COLUMNS] for row in ordered)]
-        write_whole(out / TABLE, "".join("\t".join(line) + "\n" for line in lines))
-        if with_index or (out / INDEX).exists():
-            write_whole(out / INDEX, render_index(ordered))
+        add_update(out, model, list(rows))
+        for _ in range(MOST_REWRITES):
+            stored = StoredRows.read(out)
+            _align(stored, model, known, whole_dataset)
+            _publish(out, stored, with_index)
+            if set(list_updates(out)) <= set(stored.updates):
+                break
+        stored.remove_updates(out, model if sole_run else None)
+    return stored.ordered(model)

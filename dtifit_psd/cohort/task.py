@@ -3,12 +3,16 @@
 import hashlib
 import json
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 
-from dtifit_psd.cohort.derivatives import BidsOutputs
+from dtifit_psd.cohort import qsiprep
+from dtifit_psd.cohort.derivatives import MODEL_LABELS, BidsOutputs
 from dtifit_psd.cohort.discovery import Found
-from dtifit_psd.cohort.study_table import Row, complete_row, failed_row
+from dtifit_psd.cohort.sidecars import grid_fields
+from dtifit_psd.cohort.stored_rows import Row
+from dtifit_psd.cohort.study_table import complete_row, failed_row
 from dtifit_psd.errors import InputError
 from dtifit_psd.io.storage import Storage
 from dtifit_psd.model.settings import FitSettings, TableOptions
@@ -16,13 +20,18 @@ from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record, read_record
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.run import planned_files, run_fit
-from dtifit_psd.qc import load_reporter
+from dtifit_psd.qc import study_reporter
 
 SAMPLED_BYTES = 1 << 16
 # The settings that version 1 of the fingerprint always covers.
 FIRST_SETTINGS = {
     *("method", "s0", "solver", "gamma", "sigma", "tol", "max_iter", "min_eigenvalue"),
     *("fsl_rules", "kurtosis", "bmax", "shells", "exclude", "b_units", "bvec_norm", "flip"),
+}
+# Every map of version 0.1.0, whose records name no model.
+FIRST_MAPS = {
+    *("tensor", "FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3", "AD", "RD", "status"),
+    *("iterations", "colorFA", "sse", "gap", "CL", "CP", "CS", "predicted", "mask", "outliers"),
 }
 
 
@@ -39,6 +48,8 @@ class Study:
     storage: Storage
     report: bool
     command: tuple[str, ...]
+    origin: qsiprep.Origin = qsiprep.Origin.UNSTATED  # `plan_batch` reads it from the dataset
+    optional_maps: tuple[str, ...] = ()  # those of `maps` that came only with "all"
 
 
 def _identity(path: Path, is_image: bool) -> list[object]:
@@ -60,6 +71,15 @@ def _deciding(settings: FitSettings | TableOptions) -> Record:
     }
 
 
+def _maps_owed(study: Study, record: Record) -> tuple[str, ...]:
+    """The maps that a stored fit must have: "all" is what that scan and that version could give."""
+    excused = set(record.get("maps_unavailable", []))
+    if "model" not in record["settings"]:
+        excused |= set(study.maps) - FIRST_MAPS
+    excused &= set(study.optional_maps)
+    return tuple(name for name in study.maps if name not in excused)
+
+
 @dataclass(frozen=True)
 class Task:
     study: Study
@@ -71,7 +91,15 @@ class Task:
         return self.scan.problem or (self.scan.mask_problem if self.study.mask == "found" else None)
 
     @property
-    def inputs(self) -> Inputs:
+    def mrtrix_table(self) -> Path | None:
+        """The .b that will stand in for the scan's .bvec, should that be in QSIPrep's frame."""
+        study, scan = self.study, self.scan
+        if scan.grad and qsiprep.may_be_qsiprep(scan, study.origin):
+            return study.source / scan.grad
+        return None
+
+    @property
+    def _found_inputs(self) -> Inputs:
         study, scan = self.study, self.scan
         names = scan.bvals, scan.bvecs, scan.mask if study.mask == "found" else None
         bvals, bvecs, mask = (study.source / name if name else None for name in names)
@@ -80,36 +108,61 @@ class Task:
             study.source / scan.dwi, bvals, bvecs, mask=mask, auto_mask=auto, table=study.table
         )
 
+    @cached_property
+    def framed(self) -> qsiprep.Framed:
+        if self.scan.bvecs and qsiprep.may_be_qsiprep(self.scan, self.study.origin):
+            return qsiprep.choose_frame(self._found_inputs, self.mrtrix_table, self.study.origin)
+        return qsiprep.Framed(self._found_inputs)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.framed.inputs
+
     def outputs(self, entries: Record | None = None) -> BidsOutputs:
         study = self.study
         return BidsOutputs(
-            study.out / f"{self.scan.stem}_model-tensor",
+            study.out / f"{self.scan.stem}_model-{MODEL_LABELS[study.settings.model]}",
             study.maps,
             study.storage,
             force=True,
             wait=True,
+            optional_maps=study.optional_maps,
             settings=study.settings,
             entries=entries or {},
         )
 
     def fingerprint(self) -> str | None:
         """Of all that decides the maps' values. None if an input cannot be read."""
-        inputs, study = self.inputs, self.study
+        return self._fingerprint(self.inputs)
+
+    def _fingerprint(self, inputs: Inputs) -> str | None:
+        study, found = self.study, self._found_inputs
         try:
             files = [_identity(p, True) for p in (inputs.dwi, inputs.mask) if p]
-            files += [_identity(p, False) for p in (inputs.bvals, inputs.bvecs) if p]
+            files += [_identity(p, False) for p in (found.bvals, found.bvecs, inputs.grad) if p]
         except OSError:
             return None
-        choices = _deciding(study.settings), _deciding(study.table), study.storage.tensor_format
+        choices = _deciding(study.settings), _deciding(inputs.table), study.storage.tensor_format
         return hashlib.sha256(json.dumps([files, choices, inputs.auto_mask]).encode()).hexdigest()
+
+    def _has_inputs_of(self, record: Record) -> bool:
+        if not (stored := record.get("fingerprint")):
+            return False
+        # If the .b was chosen from these same files before, they need not be compared again.
+        if grad := self.mrtrix_table:
+            chosen_before = qsiprep.with_mrtrix_table(self._found_inputs, grad)
+            if stored == self._fingerprint(chosen_before):
+                return True
+        return stored == self.fingerprint()
 
     def finished_row(self) -> Row | None:
         """The row of an earlier run, if that made every wanted file from the same inputs."""
         outputs = self.outputs()
         record = {} if self.problem else read_record(outputs.record)
-        if not record.get("fingerprint") or record["fingerprint"] != self.fingerprint():
+        if not self._has_inputs_of(record):
             return None
         try:
+            outputs = replace(outputs, maps=_maps_owed(self.study, record))
             files = planned_files(outputs, self.study.report)
             whole = all(path.stat().st_size == record["files"][path.name] for path in files)
             return complete_row(self.scan, record) if whole else None
@@ -117,15 +170,25 @@ class Task:
             return None
 
 
+def _fit(task: Task) -> Record:
+    if task.problem:
+        raise InputError(task.problem)
+    study, inputs, notes = task.study, task.inputs, Notes()
+    if task.framed.repair:
+        notes.repair(task.framed.repair, warn=False)
+    if task.framed.warning:
+        notes.warn(task.framed.warning)
+    outputs = replace(
+        task.outputs({"command": study.command, "fingerprint": task.fingerprint()}),
+        shared_fields=grid_fields(study.source, task.scan, bool(inputs.mask or inputs.auto_mask)),
+    )
+    reporter = study_reporter(study.report)
+    return run_fit(inputs, study.settings, outputs, notes, task.jobs, False, reporter)
+
+
 def run_task(task: Task) -> Row:
     """Fit the scan. Whatever goes wrong becomes its row, so that the other scans go on."""
-    study = task.study
     try:
-        if task.problem:
-            raise InputError(task.problem)
-        outputs = task.outputs({"command": study.command, "fingerprint": task.fingerprint()})
-        reporter = load_reporter(study.report)
-        record = run_fit(task.inputs, study.settings, outputs, Notes(), task.jobs, False, reporter)
-        return complete_row(task.scan, record)
+        return complete_row(task.scan, _fit(task))
     except Exception as error:
         return failed_row(task.scan, error)

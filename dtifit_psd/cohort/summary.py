@@ -1,0 +1,58 @@
+"""What is worth saying about a study as a whole, rather than about one scan."""
+
+from collections import Counter
+
+from dtifit_psd.cohort.stored_rows import Row
+from dtifit_psd.io.tensor_formats import FORMATS
+
+DRAFT_ORDER = FORMATS["fsl"].order
+
+
+def count_reasons(passed_over: list[Row]) -> str:
+    counts = Counter(row["reason"] for row in passed_over)
+    return "; ".join(f"{reason}: {count:,}" for reason, count in counts.most_common())
+
+
+def format_warning(maps: tuple[str, ...], tensor_format: str) -> str | None:
+    order = FORMATS[tensor_format].order
+    if "tensor" not in maps or order == DRAFT_ORDER:
+        return None
+    return (
+        f"--tensor-format {tensor_format} stores the tensor as {order}, but the BIDS draft "
+        f"requires {DRAFT_ORDER} in a param-diffusivity file, so a tool that goes by the name "
+        "will misread it. The sidecar gives the order"
+    )
+
+
+def mask_warning(masks: dict[str, str]) -> str | None:
+    """`masks` has each scan's mask, or "none"."""
+    unmasked = [scan for scan, mask in masks.items() if mask == "none"]
+    if len(unmasked) in (0, len(masks)):
+        return None
+    return (
+        f"only some scans have masks: none for {len(unmasked):,} of {len(masks):,}, such as "
+        f"{unmasked[0]}. Without one, median_FA and median_MD include the background. Compare "
+        "tissue_FA and tissue_MD, or use --mask auto"
+    )
+
+
+def stored_verdict_warning(rows: list[Row]) -> str | None:
+    """For scans that were fitted earlier, whose own warnings are not given again."""
+    doubtful = [row["scan"] for row in rows if row.get("verdict", "good") != "good"]
+    if not doubtful:
+        return None
+    return (
+        f"the stored verdict is not good for {len(doubtful):,} of the complete scans, such as "
+        f"{doubtful[0]}. The index lists them first"
+    )
+
+
+def missing_figures_note(rows: list[Row]) -> str | None:
+    """Version 0.1.0 measured the tissue only for a report, and never SNR or motion."""
+    count = sum(row["status"] == "complete" and not row.get("model") for row in rows)
+    if not count:
+        return None
+    return (
+        f"An earlier version fitted {count:,} of the scans. The figures that it did not measure "
+        "are n/a, and maps added since are absent. --force fits them again"
+    )
