@@ -6,7 +6,7 @@ import numpy as np
 
 from dtifit_psd.kernel.library import routine
 
-MAX_COLUMNS = 16
+MAX_COLUMNS = 22
 STORED_TYPES = [np.dtype(kind) for kind in (np.int16, np.uint16, np.float32, np.float64)]
 Regressed = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
@@ -40,7 +40,7 @@ class _StoredSamples(Structure):
 
 class _Regression(Structure):
     _fields_ = (
-        _fields(c_int64, "samples columns voxels reweightings")
+        _fields(c_int64, "samples columns constrained voxels reweightings")
         + _fields(c_void_p, "stored design response weights prior least_weight")
         + _fields(c_void_p, "coefficients operators coupling variance")
     )
@@ -81,20 +81,24 @@ def _regress(
     arrays: tuple[np.ndarray | None, ...] = (None, None, None),
     least_weight: np.ndarray | None = None,
     with_variance: bool = False,
+    constrained: int = 6,
 ) -> Regressed:
     samples, columns = design.shape
-    if not 6 <= columns <= MAX_COLUMNS:
-        raise ValueError(f"the kernel takes 6 to {MAX_COLUMNS} columns, not {columns}")
+    if not 6 <= constrained <= columns <= MAX_COLUMNS:
+        raise ValueError(
+            f"the kernel takes 6 to {MAX_COLUMNS} columns, not {columns} with {constrained} "
+            "constrained"
+        )
     inputs: list[np.ndarray | None] = [_doubles(design, samples, columns)]
     inputs += [None if a is None else _doubles(a, samples, voxels) for a in arrays]
     inputs.append(None if least_weight is None else _doubles(least_weight, voxels))
     outputs = (
         np.empty((columns, voxels)),
-        np.empty((voxels, 6, 6)),
-        np.empty((voxels, columns - 6, 6)),
+        np.empty((voxels, constrained, constrained)),
+        np.empty((voxels, columns - constrained, constrained)),
         np.empty((samples, voxels)) if with_variance else None,
     )
-    sizes = samples, columns, voxels, reweightings
+    sizes = samples, columns, constrained, voxels, reweightings
     addresses = stored and addressof(stored), *_addresses(*inputs, *outputs)
     if routine("weighted_fit")(byref(_Regression(*sizes, *addresses))):
         raise MemoryError
@@ -109,15 +113,22 @@ def weighted_fit(
     reweightings: int,
     least_weight: np.ndarray,
     with_variance: bool,
+    constrained_columns: int = 6,
 ) -> Regressed:
     """Return the fields of `model.least_squares.LinearFit`."""
     arrays = response, weights, prior
     voxels = response.shape[1]
-    return _regress(design, voxels, reweightings, None, arrays, least_weight, with_variance)
+    return _regress(
+        design, voxels, reweightings, None, arrays, least_weight, with_variance, constrained_columns
+    )
 
 
 def fit_stored(
-    design: np.ndarray, values: np.ndarray, reweightings: int, **rules: float
+    design: np.ndarray,
+    values: np.ndarray,
+    reweightings: int,
+    constrained_columns: int = 6,
+    **rules: float,
 ) -> tuple[Regressed, np.ndarray, np.ndarray]:
     """`weighted_fit` from stored samples, with each voxel's peak and whether it was altered.
 
@@ -132,7 +143,8 @@ def fit_stored(
     peak, altered = np.empty(values.shape[1]), np.empty(values.shape[1], bool)
     layout = values.ctypes.data, values.strides[0], STORED_TYPES.index(values.dtype)
     stored = _StoredSamples(*layout, peak=peak.ctypes.data, altered=altered.ctypes.data, **rules)
-    return _regress(design, len(peak), reweightings, stored), peak, altered
+    fields = _regress(design, len(peak), reweightings, stored, constrained=constrained_columns)
+    return fields, peak, altered
 
 
 def eigensystem(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,8 @@
-"""The design matrix of the log-linear Stejskal-Tanner model, ln a = ln a₀ − b gᵀXg."""
+"""The design matrix of the log signal, and the names of its columns.
+
+The tensor model is Stejskal and Tanner's, ln S = ln S0 − b·gᵀDg. The kurtosis model adds
+b²·V(g)/6 for a quartic V, and FSL's `--kurt` adds that term for a constant V.
+"""
 
 from dataclasses import dataclass
 
@@ -8,13 +12,19 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.model import shells
 from dtifit_psd.model.conditioning import condition_number
 from dtifit_psd.model.gradients import GradientTable
+from dtifit_psd.model.kurtosis import quartics
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.model.tensors import outer_products
+
+# These hold in every design, and index its coefficients too.
+LOG_S0_COLUMN = 0  # unless S0 is measured
+TENSOR_COLUMNS = slice(-6, None)
 
 
 @dataclass(frozen=True)
 class Design:
-    """Columns: ln a₀ if it is fitted, kurtosis if asked for, confounds, then the tensor's six."""
+    """`matrix` is (volumes, columns). Its columns, where present, are in this order: ln S0, FSL's
+    kurtosis term, confounds, the kurtosis model's quartic, and the tensor's six coordinates."""
 
     matrix: np.ndarray
     table: GradientTable
@@ -25,8 +35,26 @@ class Design:
         return self.table.reference
 
     @property
+    def has_quartic(self) -> bool:
+        return self.settings.model == "dki"
+
+    @property
+    def constrained_count(self) -> int:
+        """How many of the last columns the model's constraint acts on."""
+        return quartics.TERMS + 6 if self.has_quartic else 6
+
+    @property
+    def kurt_column(self) -> int:
+        """FSL's kurtosis term, if `settings.kurtosis` asks for it."""
+        return int(self.settings.s0 == "fit")
+
+    @property
     def confound_columns(self) -> slice:
-        return slice((self.settings.s0 == "fit") + self.settings.kurtosis, -6)
+        return slice(self.kurt_column + int(self.settings.kurtosis), -self.constrained_count)
+
+    @property
+    def quartic_columns(self) -> slice:
+        return slice(-self.constrained_count, TENSOR_COLUMNS.start)
 
     def effective_bvals(self, distortion: np.ndarray) -> np.ndarray:
         """(volumes, voxels), where each voxel's gradients are distortion @ g."""
@@ -34,11 +62,12 @@ class Design:
         return self.table.bvals[:, None] * np.where(stretch > 0, stretch, 1)
 
     def matrix_for(self, distortion: np.ndarray | None) -> np.ndarray:
-        """A distortion only changes the tensor's basis, but gives each voxel its own b² column."""
+        """A distortion only changes the basis of the tensor and the quartic. But it gives each
+        voxel its own column for FSL's kurtosis term, and so its own matrix."""
         if distortion is None or not self.settings.kurtosis:
             return self.matrix
         matrices = np.tile(self.matrix, (len(distortion), 1, 1))
-        matrices[..., self.confound_columns.start - 1] = self.effective_bvals(distortion).T ** 2 / 6
+        matrices[..., self.kurt_column] = self.effective_bvals(distortion).T ** 2 / 6
         return matrices
 
 
@@ -49,21 +78,33 @@ def predict(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     return np.einsum("vnp,pv->nv", matrix, coefficients)
 
 
+def _model_columns(table: GradientTable, model: str) -> np.ndarray:
+    b = table.bvals[:, None]
+    tensor = -b * outer_products(table.bvecs)
+    if model == "dki":
+        return np.hstack([b**2 / 6 * quartics.monomials_at(table.bvecs), tensor])
+    return tensor
+
+
+def _relative_to_references(columns: np.ndarray, table: GradientTable) -> np.ndarray:
+    """The signal is divided by the references' mean, whatever weighting that itself has."""
+    reference = table.reference
+    if not reference.any():
+        raise InputError(
+            f"--s0 measured needs a volume with b up to {table.reference_b:g}, and the table "
+            f"has {shells.describe(table.bvals)}. Use --s0 fit."
+        )
+    return np.where(reference[:, None], 0, columns - columns[reference].mean(axis=0))
+
+
 def build_design(
     table: GradientTable, settings: FitSettings, confounds: np.ndarray | None = None
 ) -> Design:
-    tensor_columns = -table.bvals[:, None] * outer_products(table.bvecs)
+    """`confounds` is (volumes, any). Raises InputError if the table cannot serve the settings."""
+    constrained = _model_columns(table, settings.model)
     free = [np.ones(len(table.bvals))]
     if settings.s0 == "measured":
-        reference = table.reference
-        if not reference.any():
-            raise InputError(
-                f"--s0 measured needs a volume with b up to {table.reference_b:g}, and the table "
-                f"has {shells.describe(table.bvals)}. Use --s0 fit."
-            )
-        # The signal is divided by the references' mean, whatever weighting that itself has.
-        tensor_columns -= tensor_columns[reference].mean(axis=0)
-        tensor_columns[reference], free = 0, []
+        constrained, free = _relative_to_references(constrained, table), []
     if settings.kurtosis:
         if len(table.shells) < 3:
             raise InputError(
@@ -73,7 +114,7 @@ def build_design(
         free.append(table.bvals**2 / 6)
     if confounds is not None:
         free += list(-confounds.T)
-    matrix = np.column_stack([*free, tensor_columns])
+    matrix = np.column_stack([*free, constrained])
     if confounds is not None or settings.kurtosis:
         unit_columns = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
         if condition_number(unit_columns) > 1e5:

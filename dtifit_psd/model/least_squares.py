@@ -1,6 +1,7 @@
 """Weighted, unconstrained least squares in every voxel. kernel/c/least_squares.h is its twin.
 
-The design's last six columns are the tensor's, and those before them are free.
+The design's last m columns are those that a constraint will act on: by default the tensor's six.
+Those before them are free.
 """
 
 from typing import NamedTuple
@@ -19,8 +20,8 @@ class LinearFit(NamedTuple):
     """`operators` and `coupling` have one entry in all where every voxel has the same weights."""
 
     coefficients: np.ndarray  # (columns, voxels); NaN where the normal equations are singular
-    operators: np.ndarray  # (voxels, 6, 6): the solver's M, with the free columns eliminated
-    coupling: np.ndarray  # (voxels, free, 6): moving the tensor by Δ moves them by −coupling·Δ
+    operators: np.ndarray  # (voxels, m, m): the solver's M, with the free columns eliminated
+    coupling: np.ndarray  # (voxels, free, m): moving the others by Δ moves them by −coupling·Δ
     variance: np.ndarray | None  # (volumes, voxels): aᵢᵀ(AᵀWA)⁻¹aᵢ, on request
 
 
@@ -41,21 +42,27 @@ def weighted_fit(
     reweightings: int = 0,
     least_weight: np.ndarray | float = LEAST_WEIGHT,
     with_variance: bool = False,
+    constrained_columns: int = 6,
 ) -> LinearFit:
-    """Fit with prior × weights, then again `reweightings` times with prior × prediction²."""
+    """Fit with prior × weights, then again `reweightings` times with prior × prediction².
+
+    `matrix` is (volumes, columns), or one such for each voxel. `response`, `weights` and `prior`
+    are (volumes, voxels), and None means all ones.
+    """
+    free = matrix.shape[-1] - constrained_columns
     if weights is None:
         if prior is None and matrix.ndim == 2 and not (reweightings or with_variance):
-            inverse, operators, coupling = _invert((matrix.T @ matrix)[None])
+            inverse, operators, coupling = _invert((matrix.T @ matrix)[None], free)
             return LinearFit(inverse[0] @ matrix.T @ response, operators, coupling, None)
         weights = np.ones_like(response)
     least = np.broadcast_to(least_weight, response.shape[1])
     if library.active() and matrix.ndim == 2 and matrix.shape[1] <= routines.MAX_COLUMNS:
-        passes = reweightings, least, with_variance
-        return LinearFit(*routines.weighted_fit(matrix, response, weights, prior, *passes))
+        options = reweightings, least, with_variance, constrained_columns
+        return LinearFit(*routines.weighted_fit(matrix, response, weights, prior, *options))
 
     for remaining in range(reweightings, -1, -1):
         weighted = matrix.mT * (weights if prior is None else weights * prior).T[:, None, :]
-        inverse, operators, coupling = _invert(weighted @ matrix)
+        inverse, operators, coupling = _invert(weighted @ matrix, free)
         coefficients = np.einsum("vpq,vq->pv", inverse, np.vecdot(weighted, response.T[:, None]))
         # One step of refinement wins back what multiplying by an inverse loses.
         error = np.vecdot(weighted, (response - predict(matrix, coefficients)).T[:, None])
@@ -67,10 +74,9 @@ def weighted_fit(
 
 
 @np.errstate(all="ignore")
-def _invert(normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _invert(normal: np.ndarray, free: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gauss-Jordan elimination, which passes through the Schur complement on its way."""
     columns = normal.shape[-1]
-    free = columns - 6
     work = np.concatenate([normal, np.broadcast_to(np.eye(columns), normal.shape)], axis=-1)
     for k in range(columns):
         if k == free:

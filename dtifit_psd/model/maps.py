@@ -9,6 +9,8 @@ import numpy as np
 from dtifit_psd.model import tensors
 from dtifit_psd.model.design import predict
 from dtifit_psd.model.fitting import LARGEST_STORED, VoxelFit
+from dtifit_psd.model.kurtosis import quartics
+from dtifit_psd.model.kurtosis.maps import KurtosisMaps
 from dtifit_psd.model.robust import is_outlier
 from dtifit_psd.solver import symmetric as sym
 
@@ -26,12 +28,18 @@ class Orientation:
     to_world: np.ndarray = field(default_factory=lambda: np.eye(3))
     order: tuple[tuple[int, int], ...] = UPPER_TRIANGLE
     scale: float = 1.0
+    kurtosis_order: str = quartics.DIPY_ORDER
 
     @cached_property
     def tensor_rows(self) -> np.ndarray:
         """The 6 × 6 matrix from orthonormal coordinates to stored components."""
         basis = self.to_output @ sym.unpack(np.eye(6)) @ self.to_output.T
         return self.scale * np.array([basis[:, row, column] for row, column in self.order])
+
+    @cached_property
+    def kurtosis_rows(self) -> np.ndarray:
+        """The 15 × 15 matrix from a quartic's coefficients to stored components."""
+        return quartics.components(self.kurtosis_order) @ quartics.change_of_frame(self.to_output)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -131,8 +139,21 @@ class Maps:
         return self.where_fitted(np.where(np.isfinite(signal), signal, 0).mean(axis=0))
 
     def kurtosis(self) -> np.ndarray:
-        column = self.fit.design.confound_columns.start - 1
-        return self.where_fitted(_ratio(self.fit.estimate.coefficients[column], self.md**2))
+        """FSL's `--kurt`: one term for all directions."""
+        term = self.fit.estimate.coefficients[self.fit.design.kurt_column]
+        return self.where_fitted(_ratio(term, self.md**2))
+
+    @cached_property
+    def dki(self) -> KurtosisMaps:
+        fit = self.fit
+        quartic = fit.estimate.coefficients[fit.design.quartic_columns]
+        if fit.distortion is not None:
+            quartic = quartics.transformed(quartic, np.linalg.inv(fit.distortion).mT)
+        return KurtosisMaps(quartic, *self._eigensystem)
+
+    def kurtosis_tensor(self) -> np.ndarray:
+        quartic = self.dki.tensor(non_negative=self.fit.design.settings.constrained)
+        return self.where_fitted(self.orientation.kurtosis_rows @ quartic)
 
     def effective_bvals(self) -> np.ndarray:
         design, distortion = self.fit.design, self.fit.distortion
@@ -167,6 +188,13 @@ RECIPES: dict[str, Callable[[Maps], np.ndarray]] = {
     "mask": lambda m: m.fit.status != 0,
     "outliers": Maps.outliers,
     "implausible": lambda m: m.fit.implausible,
+    # For the kurtosis model:
+    "kurtosis": Maps.kurtosis_tensor,
+    "MK": lambda m: m.where_fitted(m.dki.mean()),
+    "AK": lambda m: m.where_fitted(m.dki.axial()),
+    "RK": lambda m: m.where_fitted(m.dki.radial()),
+    "MKT": lambda m: m.where_fitted(m.dki.tensor_mean()),
+    "KFA": lambda m: m.where_fitted(m.dki.anisotropy()),
     # For `dtifit-psd fsl`:
     "kurt": Maps.kurtosis,
     "cnicope": lambda m: m.where_fitted(m.fit.estimate.coefficients[m.fit.design.confound_columns]),

@@ -1,17 +1,19 @@
 /* Weighted, unconstrained fits of the log signal: the twin of model/least_squares.py.
- * The design's last six columns are the tensor's; those before them are free. */
+ * The design's last columns are those that a constraint will act on; the others are free. */
 
-enum { MAX_COLUMNS = 16, MAX_PAIRS = MAX_COLUMNS * (MAX_COLUMNS + 1) / 2 };
-enum { PAIR_GROUP = 11, COLUMN_GROUP = 7 }; /* sums held in registers at a time */
+enum { MAX_COLUMNS = 22, MAX_PAIRS = MAX_COLUMNS * (MAX_COLUMNS + 1) / 2 };
+/* Sums held in registers at a time. */
+enum { PAIR_GROUP = 11, COLUMN_GROUP = 7, SAMPLE_GROUP = 6 };
 
 typedef struct {
-    int64_t samples, columns, voxels, reweightings;
+    int64_t samples, columns, constrained, voxels, reweightings;
     const stored_samples *stored;             /* if not NULL, it replaces all but the design */
     const double *design;                     /* (samples, columns) */
     const double *response, *weights, *prior; /* (samples, voxels); prior may be NULL */
     const double *least_weight;               /* (voxels), for the reweightings */
     double *coefficients;                     /* (columns, voxels); NaN where singular */
-    double *operators, *coupling;             /* (voxels, 6, 6) and (voxels, columns - 6, 6) */
+    double *operators;                        /* (voxels, constrained, constrained) */
+    double *coupling;                         /* (voxels, free columns, constrained) */
     double *variance;                         /* (samples, voxels), or NULL */
 } regression;
 
@@ -23,44 +25,45 @@ typedef struct {
     double factor[MAX_PAIRS];
 } workspace;
 
-/* The design's tensor columns hold b gg', so some of their products repeat: (xy)(xz) = (xx)(yz).
- * Each row gives two columns, and two whose product is the same but for a factor. */
-static const int REPEATS[6][4] = {{1, 1, 3, 0}, {2, 2, 5, 0}, {4, 4, 5, 3},
-                                  {2, 1, 4, 0}, {4, 1, 3, 2}, {4, 2, 5, 1}};
-
 INLINE int pair(int i, int j) { return i * (i + 1) / 2 + j; }
 
 INLINE double *cell(double *table, int group, int64_t samples, int64_t n, int j) {
     return table + (j / group * samples + n) * group + j % group;
 }
 
+/* The factor by which two columns' product exceeds tabulated product k in every sample, or 0 if
+ * there is none. The two columns' product is largest in sample `peak`. */
+INLINE double multiple_of(const regression *r, workspace *w, int i, int j, int k, int64_t peak) {
+    const double *row = r->design + peak * r->columns;
+    double factor = row[i] * row[j] / *cell(w->products, PAIR_GROUP, r->samples, peak, k);
+    RANGE(count, 0, r->samples) {
+        int64_t n = peak + count < r->samples ? peak + count : peak + count - r->samples;
+        row = r->design + n * r->columns;
+        double error = row[i] * row[j] - factor * *cell(w->products, PAIR_GROUP, r->samples, n, k);
+        if (!(fabs(error) <= 1e-14 * fabs(row[i] * row[j]))) return 0;
+    }
+    return factor;
+}
+
+/* The columns are monomials in b and g, so many of their products repeat: (xy)(xz) = (xx)(yz).
+ * Only the distinct ones are tabulated: 22 of the tensor's 28, and 95 of the kurtosis model's 253. */
 FUNCTION void tabulate(const regression *r, workspace *w) {
-    int p = (int)r->columns, free = p - 6, repeats[MAX_PAIRS] = {0};
-    EACH(k, 6) {
-        const int *c = REPEATS[k];
-        double factor = k < 3 ? 2 : M_SQRT2;
-        int holds = 1, at = pair(free + c[0], free + c[1]);
-        for (int64_t n = 0; n < r->samples; n++) {
-            const double *t = r->design + n * p + free, product = t[c[0]] * t[c[1]];
-            holds &= fabs(product - factor * t[c[2]] * t[c[3]]) <= 1e-14 * fabs(product);
-        }
-        if (holds) repeats[at] = pair(free + c[2], free + c[3]), w->factor[at] = factor;
-    }
+    const int p = (int)r->columns;
     w->distinct = 0;
-    for (int i = 0; i < p; i++) {
-        for (int64_t n = 0; n < r->samples; n++) {
-            *cell(w->columns, COLUMN_GROUP, r->samples, n, i) = r->design[n * p + i];
+    RANGE(i, 0, p) RANGE(j, 0, i + 1) {
+        int64_t peak = 0;
+        double largest = 0, factor = 0;
+        RANGE(n, 0, r->samples) {
+            const double *row = r->design + n * p, product = row[i] * row[j];
+            *cell(w->columns, COLUMN_GROUP, r->samples, n, i) = row[i];
+            *cell(w->products, PAIR_GROUP, r->samples, n, w->distinct) = product;
+            if (fabs(product) > largest) largest = fabs(product), peak = n;
         }
-        for (int j = 0; j <= i; j++) {
-            if (repeats[pair(i, j)]) continue;
-            for (int64_t n = 0; n < r->samples; n++) {
-                const double *row = r->design + n * p;
-                *cell(w->products, PAIR_GROUP, r->samples, n, w->distinct) = row[i] * row[j];
-            }
-            w->source[pair(i, j)] = w->distinct++, w->factor[pair(i, j)] = 1;
-        }
+        int k = 0;
+        while (k < w->distinct && (factor = multiple_of(r, w, i, j, k, peak)) == 0) k++;
+        if (k == w->distinct) w->distinct++, factor = 1;
+        w->source[pair(i, j)] = k, w->factor[pair(i, j)] = factor;
     }
-    for (int at = 0; at < pair(p, 0); at++) if (repeats[at]) w->source[at] = w->source[repeats[at]];
 }
 
 /* sums[j] = the sum over samples of weights[n] * times[n] * table[n][j]; `times` may be NULL. */
@@ -97,20 +100,21 @@ INLINE void weigh_by_prediction(int p, const regression *r, vec least, const vec
 }
 
 /* With the free columns eliminated, what is left of `normal` is the solver's operator. */
-INLINE void store_reduced(int p, const regression *r, const vec *normal, int64_t first, int used) {
-    int free = p - 6;
-    vec coupling[(MAX_COLUMNS - 6) * 6];
-    EACH(back, free) EACH(j, 6) {
+INLINE void store_reduced(int p, int m, const regression *r, const vec *normal, int64_t first,
+                          int used) {
+    int free = p - m;
+    vec coupling[MAX_COLUMNS * MAX_COLUMNS / 4];
+    EACH(back, free) EACH(j, m) {
         int i = free - 1 - back;
-        coupling[6 * i + j] = normal[(free + j) * p + i];
-        SPAN(k, i + 1, free) coupling[6 * i + j] -= normal[k * p + i] * coupling[6 * k + j];
+        coupling[m * i + j] = normal[(free + j) * p + i];
+        SPAN(k, i + 1, free) coupling[m * i + j] -= normal[k * p + i] * coupling[m * k + j];
     }
     for (int lane = 0; lane < used; lane++) {
-        double *operator = r->operators + 36 * (first + lane);
-        EACH(i, 6) EACH(j, i + 1) {
-            operator[6 * i + j] = operator[6 * j + i] = normal[(free + i) * p + free + j][lane];
+        double *operator = r->operators + m * m * (first + lane);
+        EACH(i, m) EACH(j, i + 1) {
+            operator[m * i + j] = operator[m * j + i] = normal[(free + i) * p + free + j][lane];
         }
-        EACH(i, 6 * free) r->coupling[6 * free * (first + lane) + i] = coupling[i][lane];
+        EACH(i, m * free) r->coupling[m * free * (first + lane) + i] = coupling[i][lane];
     }
 }
 
@@ -127,7 +131,62 @@ FUNCTION vec load_observations(const regression *r, workspace *w, int64_t first,
     return load(r->least_weight + first, used);
 }
 
-INLINE void regress(int p, const regression *r, workspace *w, int64_t first, int used) {
+/* A pivot this far below its column's own sum of squares marks a singular system. */
+static const double LEAST_PIVOT = 1e-14;
+
+/* The two ways to solve the normal equations, in place. Both leave L D L' in the lower triangle,
+ * store the reduced system on the last pass, and return the lanes that are not singular. */
+INLINE mask solve_unrolled(int p, const regression *r, vec *normal, vec *solution, int last,
+                           int64_t first, int used) {
+    mask solvable = ~(mask){0};
+    vec diagonal[MAX_COLUMNS];
+    EACH(k, p) diagonal[k] = normal[k * p + k];
+    EACH(k, p) {
+        if (k == p - 6 && last) store_reduced(p, 6, r, normal, first, used);
+        solvable &= eliminate(p, normal, k) > LEAST_PIVOT * diagonal[k];
+    }
+    solve_symmetric(p, normal, solution);
+    return solvable;
+}
+
+FUNCTION mask solve_tiled(int p, const regression *r, vec *normal, vec *solution, int last,
+                          int64_t first, int used) {
+    vec diagonal[MAX_COLUMNS], reduced[MAX_COLUMNS * MAX_COLUMNS];
+    if (last) {
+        RANGE(i, 0, p) RANGE(j, 0, i + 1) reduced[i * p + j] = normal[i * p + j];
+        RANGE(k, 0, p - r->constrained) eliminate(p, reduced, k);
+        store_reduced(p, (int)r->constrained, r, reduced, first, used);
+    }
+    RANGE(k, 0, p) diagonal[k] = normal[k * p + k];
+    mask solvable = factor_ldl(p, normal);
+    RANGE(k, 0, p) solvable &= LEAST_PIVOT * diagonal[k] * normal[k * p + k] < 1;
+    solve_factored(p, normal, solution);
+    return solvable;
+}
+
+/* Each sample's a' (A'WA)^-1 a. Several samples share each load of the factor. */
+INLINE void store_variance(int p, int group, const regression *r, const vec *factor, mask solvable,
+                           int64_t first, int used) {
+    for (int64_t start = 0; start < r->samples; start += group) {
+        vec solved[MAX_COLUMNS][SAMPLE_GROUP], sum[SAMPLE_GROUP] = {0};
+        const double *rows[SAMPLE_GROUP];
+        EACH(s, group) rows[s] = r->design + (start + s < r->samples ? start + s : start) * p;
+        for (int i = 0; i < p; i++) {
+            vec x[SAMPLE_GROUP];
+            EACH(s, group) x[s] = splat(rows[s][i]);
+            for (int j = 0; j < i; j++) EACH(s, group) x[s] -= factor[i * p + j] * solved[j][s];
+            EACH(s, group) sum[s] += x[s] * x[s] * factor[i * p + i], solved[i][s] = x[s];
+        }
+        EACH(s, group) if (start + s < r->samples) {
+            store(r->variance + (start + s) * r->voxels + first, used,
+                  choose(solvable, sum[s], splat(NAN)));
+        }
+    }
+}
+
+/* `unrolled` says that p is a small constant, and that six columns are constrained. */
+INLINE void regress(int p, int unrolled, const regression *r, workspace *w, int64_t first,
+                    int used) {
     vec sums[MAX_PAIRS + PAIR_GROUP], normal[MAX_COLUMNS * MAX_COLUMNS];
     vec solution[MAX_COLUMNS + COLUMN_GROUP];
     mask solvable = ~(mask){0};
@@ -135,37 +194,30 @@ INLINE void regress(int p, const regression *r, workspace *w, int64_t first, int
         r->stored ? observe(r->stored, r->samples, first, r->voxels, w->response, w->weights)
                   : load_observations(r, w, first, used));
     for (int pass = 0;; pass++) {
+        const int last = pass >= r->reweightings;
         accumulate(PAIR_GROUP, w->distinct, r->samples, w->weights, NULL, w->products, sums);
         accumulate(COLUMN_GROUP, p, r->samples, w->weights, w->response, w->columns, solution);
-        EACH(i, p) EACH(j, i + 1) {
+        for (int i = 0; i < p; i++) for (int j = 0; j <= i; j++) {
             normal[i * p + j] = sums[w->source[pair(i, j)]] * w->factor[pair(i, j)];
         }
-        EACH(k, p) {
-            if (k == p - 6 && pass == r->reweightings) store_reduced(p, r, normal, first, used);
-            vec diagonal = sums[w->source[pair(k, k)]] * w->factor[pair(k, k)];
-            solvable &= eliminate(p, normal, k) > 1e-14 * diagonal;
-        }
-        solve_symmetric(p, normal, solution);
-        if (pass >= r->reweightings) break;
+        solvable &= unrolled ? solve_unrolled(p, r, normal, solution, last, first, used)
+                             : solve_tiled(p, r, normal, solution, last, first, used);
+        if (last) break;
         weigh_by_prediction(p, r, least, r->prior ? w->prior : NULL, solution, w->weights);
     }
-    EACH(i, p) {
+    for (int i = 0; i < p; i++) {
         store(r->coefficients + i * r->voxels + first, used,
               choose(solvable, solution[i], splat(NAN)));
     }
-    for (int64_t n = 0; r->variance && n < r->samples; n++) {
-        EACH(j, p) solution[j] = splat(r->design[n * p + j]);
-        store(r->variance + n * r->voxels + first, used,
-              choose(solvable, inverse_form(p, normal, solution), splat(NAN)));
-    }
+    if (r->variance) store_variance(p, unrolled ? 1 : SAMPLE_GROUP, r, normal, solvable, first, used);
 }
 
 FUNCTION void regress_seven(const regression *r, workspace *w, int64_t first, int used) {
-    regress(7, r, w, first, used);
+    regress(7, 1, r, w, first, used);
 }
 
 FUNCTION void regress_any(const regression *r, workspace *w, int64_t first, int used) {
-    if (r->columns >= 6 && r->columns <= MAX_COLUMNS) regress((int)r->columns, r, w, first, used);
+    if (r->columns >= 6 && r->columns <= MAX_COLUMNS) regress((int)r->columns, 0, r, w, first, used);
 }
 
 /* Returns 0, or 1 if memory ran out. */
@@ -181,7 +233,8 @@ TARGET int EXPORTED(weighted_fit)(const regression *r) {
         w.columns = w.products + r->samples * pairs;
         tabulate(r, &w);
         for (int64_t first = 0; first < r->voxels; first += LANES) {
-            (p == 7 ? regress_seven : regress_any)(r, &w, first, lanes_left(first, r->voxels));
+            int used = lanes_left(first, r->voxels);
+            (p == 7 && r->constrained == 6 ? regress_seven : regress_any)(r, &w, first, used);
         }
     }
     free(w.response);

@@ -127,7 +127,9 @@ class _Point:
         return _Point(self.moments[which], [gram[which] for gram in self.grams])
 
     def put(self, which: np.ndarray, part: "_Point") -> None:
-        for array, values in zip([self.moments, *self.grams], [part.moments, *part.grams], strict=True):
+        for array, values in zip(
+            [self.moments, *self.grams], [part.moments, *part.grams], strict=True
+        ):
             array[which] = values
 
 

@@ -45,10 +45,14 @@ ISOTROPIC = TIMES_SQUARED_LENGTH @ sym.identity(3)  # |g|⁴
 
 
 def monomials_at(directions: np.ndarray) -> np.ndarray:
-    """The monomials (15, ...) at directions (3, ...). Times coefficients, they sum to V(g)."""
-    axis = dict(zip("xyz", directions, strict=True))
-    square = {name: axis[name[0]] * axis[name[1]] for name in _monomials(2)}
-    return np.array([square[name[:2]] * square[name[2:]] for name in MONOMIALS])
+    """The monomials (N, 15) at directions (N, 3). Times the coefficients, they give V(g)."""
+    axes = [["xyz".index(axis) for axis in name] for name in MONOMIALS]
+    return directions[:, axes].prod(axis=-1)
+
+
+def paired_components(quartics: np.ndarray) -> np.ndarray:
+    """The tensor components Vᵢⱼₖₗ as matrices (6, 6, voxels), by the pairs ij and kl."""
+    return (quartics / MULTIPLICITY[:, None])[QUARTIC_PATTERNS.argmax(axis=0)]
 
 
 def squared_norm(quartics: np.ndarray) -> np.ndarray:
