@@ -17,7 +17,7 @@ QUARTIC, TENSOR = slice(0, quartics.TERMS), slice(quartics.TERMS, None)
 LOWER_BOUND, UPPER_BOUND, FLOOR = (cone.rows for cone in CONES)
 # c times the largest b. Up to that b, the fitted signal never exceeds S0, or never rises.
 BOUND_FACTORS = {"decay": 6.0, "monotone": 3.0}
-# Whatever the tolerance, rounding keeps the gap above about this share of the move's squared length.
+# Rounding limits the gap, so this share of the move's squared length will do at any tolerance.
 ATTAINABLE_GAP = 1e-7
 AIM = 0.2  # of the gap allowed, which leaves room for making the answer exactly feasible
 
@@ -54,7 +54,7 @@ class _Problems:
         self.answers = Constrained(fitted.copy(), *blanks, np.ones(count, bool))
 
     def forms(self, x: np.ndarray, which: np.ndarray, coefficients: int) -> np.ndarray:
-        """The first coefficients of V, c·D|g|² − V and c·(D − floor), which must be non-negative."""
+        """The first coefficients of the constrained forms: V, c·D|g|² − V and c·(D − floor)."""
         forms = x @ self.to_forms[:coefficients].T
         if coefficients > FLOOR.start:
             forms[:, FLOOR] -= self.floor[which] @ self.to_forms[FLOOR, TENSOR].T

@@ -96,6 +96,6 @@ def check_kurtosis_scheme(
         if kept.any() and supports_kurtosis(bvals[kept], bvecs[kept], reference_b):
             advice = f"consider --bmax {HIGHEST_B:.0f}"
         notes.warn(
-            f"{bvals_name}: the kurtosis model holds in living brain up to about b={HIGHEST_B:.0f}, "
-            f"and shells up to b={highest:.0f} bias its maps; {advice}"
+            f"{bvals_name}: the kurtosis model holds in living brain up to about "
+            f"b={HIGHEST_B:.0f}, and shells up to b={highest:.0f} bias its maps; {advice}"
         )
