@@ -1,6 +1,7 @@
 """Turn a caller's arrays into finite float64 ones, or say what is wrong with them."""
 
 from itertools import combinations
+from math import isfinite
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +24,7 @@ def real_array(name: str, values: ArrayLike) -> np.ndarray:
 
 def require_finite(name: str, array: np.ndarray) -> None:
     # The extremes reveal NaN and infinity without a temporary of the array's size.
-    if array.size and not np.isfinite([array.min(), array.max()]).all():
+    if array.size and not (isfinite(array.min()) and isfinite(array.max())):
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise InputError(f"{name} is {array[where]} at index {where}. Every value must be finite.")
 
@@ -40,9 +41,17 @@ def square_matrices(name: str, values: ArrayLike) -> np.ndarray:
     return array
 
 
+def _is_exactly_symmetric(matrices: np.ndarray) -> bool:
+    order = matrices.shape[-1]
+    if order > 5 or matrices.size < 2000:
+        return bool((matrices == matrices.mT).all())
+    # NumPy is slow over short rows, so compare a pair of entries at a time, along the batch.
+    pairs = combinations(range(order), 2)
+    return all(np.array_equal(matrices[..., i, j], matrices[..., j, i]) for i, j in pairs)
+
+
 def require_symmetric(name: str, matrices: np.ndarray) -> None:
-    pairs = combinations(range(matrices.shape[-1]), 2)
-    if all(np.array_equal(matrices[..., i, j], matrices[..., j, i]) for i, j in pairs):
+    if _is_exactly_symmetric(matrices):
         return
     asymmetry = np.abs(matrices - matrices.mT).max(axis=(-2, -1))
     if (asymmetry > ASYMMETRY_LIMIT * np.abs(matrices).max(axis=(-2, -1))).any():

@@ -2,30 +2,33 @@
 
 import numpy as np
 
-from dtifit_psd.kernel import library, routines
+from dtifit_psd.kernel import library
+from dtifit_psd.kernel import solver as kernel
 from dtifit_psd.solver import interior
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.solver.settings import SolverSettings
 from dtifit_psd.solver.solution import Answers, Outcome
 
 
-def _kernel_serves(size: int, settings: SolverSettings) -> bool:
+def kernel_serves(size: int, settings: SolverSettings) -> bool:
+    """Whether C solves problems of `size` coordinates. The paper's other starts stay in NumPy."""
     usual_start = settings.start == "central" and settings.neighbourhood == "F"
     usual = usual_start and settings.shortcuts and not settings.history
-    return size == 6 and usual and library.active() is not None
+    return size in kernel.ORDER_OF_SIZE and usual and library.active() is not None
 
 
 def _in_kernel(operators: np.ndarray, targets: np.ndarray, settings: SolverSettings) -> Answers:
-    native = routines.Settings(
+    native = kernel.Settings(
         gamma=settings.gamma,
-        sigma=settings.sigma_for(3),
+        sigma=settings.sigma_for(sym.order_of(targets.shape[1])),
         tol=settings.tol,
         mu_target=settings.mu_target or 0,
         decrease=settings.decrease or 0,
         max_iter=settings.max_iter,
         short_step=settings.solver == "short-step",
+        restart_after=interior.PREDICTOR_CORRECTOR_LIMIT,
     )
-    return Answers(*routines.solve(operators, targets, native))
+    return Answers(*kernel.solve(operators, targets, native))
 
 
 def _better_of_clipped(operators: np.ndarray, targets: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -38,8 +41,10 @@ def _better_of_clipped(operators: np.ndarray, targets: np.ndarray, x: np.ndarray
 
 def solve_packed(operators: np.ndarray, targets: np.ndarray, settings: SolverSettings) -> Answers:
     """Solve for operators (n or 1, k, k) and targets (n, k). No problem raises an exception."""
-    solve = _in_kernel if _kernel_serves(targets.shape[1], settings) else interior.solve_packed
+    solve = _in_kernel if kernel_serves(targets.shape[1], settings) else interior.solve_packed
     answers = solve(operators, targets, settings)
+    if answers.certified.all():
+        return answers
     failed = np.flatnonzero(~answers.certified & (answers.outcome != Outcome.BAD_OPERATOR))
     if failed.size:
         problems = sym.select(operators, failed), targets[failed]

@@ -1,7 +1,5 @@
 """`project` and `solve`: the public face of the solver, with checks and bounded memory."""
 
-from collections.abc import Callable
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,17 +8,19 @@ from numpy.typing import ArrayLike
 from dtifit_psd.errors import InputError
 from dtifit_psd.solver import checks
 from dtifit_psd.solver import symmetric as sym
-from dtifit_psd.solver.dispatch import solve_packed
-from dtifit_psd.solver.interior import CONDITION_LIMIT
-from dtifit_psd.solver.settings import SolverSettings
-from dtifit_psd.solver.solution import Answers, History, Outcome, Solution
+from dtifit_psd.solver.blocks import Stack, solve_blocks
+from dtifit_psd.solver.settings import SolverSettings, require_count
+from dtifit_psd.solver.solution import Solution
 
-BLOCK_VALUES = 1 << 18  # of each working array: 2 MB, whatever the batch's size
-
-Former = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+DEFAULT_SETTINGS = SolverSettings()
 
 
-def project(B: ArrayLike, c: ArrayLike, **options: Any) -> Solution:
+def _settings(options: dict[str, Any], jobs: int) -> SolverSettings:
+    require_count("jobs", jobs)
+    return SolverSettings(**options) if options else DEFAULT_SETTINGS
+
+
+def project(B: ArrayLike, c: ArrayLike, *, jobs: int = 1, **options: Any) -> Solution:
     """Minimise ‖BX − c‖ over positive semi-definite X, where (BX)ᵢ = ⟨Bᵢ, X⟩.
 
     B is (N, m, m), or (..., N, m, m) for an operator of each problem's own; c is (..., N).
@@ -40,11 +40,11 @@ def project(B: ArrayLike, c: ArrayLike, **options: Any) -> Solution:
         design = sym.pack(rows)
         return design.mT @ design, (data[:, None] @ design)[:, 0]
 
-    stacks = _Stack(rows, 3), _Stack(data, 1)
-    return _solve_blocks("B*B", *stacks, form, rows.shape[-1], SolverSettings(**options))
+    stacks = Stack(rows, 3), Stack(data, 1)
+    return solve_blocks("B*B", *stacks, form, rows.shape[-1], _settings(options, jobs), jobs)
 
 
-def solve(M: ArrayLike, C: ArrayLike, **options: Any) -> Solution:
+def solve(M: ArrayLike, C: ArrayLike, *, jobs: int = 1, **options: Any) -> Solution:
     """Minimise ½⟨X, MX⟩ − ⟨C, X⟩ over positive semi-definite X, for m up to 50.
 
     C is (..., m, m). M is symmetric positive definite, one or a stack: either (..., k, k) in the
@@ -52,6 +52,7 @@ def solve(M: ArrayLike, C: ArrayLike, **options: Any) -> Solution:
     (MX)ᵢⱼ = Σ Mᵢⱼₚq Xₚq. Leading axes broadcast.
 
     Options:
+        jobs: the number of threads that share a batch. The result does not depend on it.
         solver: "predictor-corrector", or "short-step" for Algorithm 4.1.
         gamma, sigma: the neighbourhood's width, 0.9, and the centring of "short-step", 1 − γ/√m.
         tol: certify a gap of at most tol·⟨X̄, MX̄⟩, where MX̄ = C. Default 1e-12.
@@ -79,75 +80,5 @@ def solve(M: ArrayLike, C: ArrayLike, **options: Any) -> Solution:
             operators = sym.pack(np.moveaxis(sym.pack(operators), -1, 1)).mT
         return operators, sym.pack(targets)
 
-    stacks = _Stack(given, 2 if packed else 4), _Stack(targets, 2)
-    return _solve_blocks("M", *stacks, form, order, SolverSettings(**options))
-
-
-class _Stack:
-    """An array whose leading axes index problems, read in blocks without broadcasting a copy."""
-
-    def __init__(self, array: np.ndarray, item_axes: int) -> None:
-        self.array = array
-        self.batch, self.item = array.shape[:-item_axes], array.shape[-item_axes:]
-        self.shared = prod(self.batch) == 1
-
-    def block(self, batch: tuple[int, ...], part: slice) -> np.ndarray:
-        if self.batch == batch and self.array.flags.c_contiguous:
-            items = self.array.reshape(-1, *self.item)[part]
-        elif self.shared:
-            items = self.array.reshape(1, *self.item)
-        else:
-            which = np.unravel_index(np.arange(part.start, part.stop), batch)
-            items = np.broadcast_to(self.array, batch + self.item)[which]
-        return items.astype(np.float64, copy=False)
-
-
-def _solve_blocks(
-    name: str, left: _Stack, right: _Stack, form: Former, order: int, settings: SolverSettings
-) -> Solution:
-    settings.sigma_for(order)
-    try:
-        batch = np.broadcast_shapes(left.batch, right.batch)
-    except ValueError as error:
-        raise InputError(
-            f"The operators have batch shape {left.batch} and the data {right.batch}. "
-            "Give one operator, or one for each problem."
-        ) from error
-    count, size = prod(batch), order * (order + 1) // 2
-    values_each = max(size**2, prod(right.item), 0 if left.shared else prod(left.item))
-    block_size = max(1, BLOCK_VALUES // values_each)
-
-    answers, history = Answers.blank(count, size), list[History]()
-    for first in range(0, count, block_size):
-        part = slice(first, min(first + block_size, count))
-        operators, targets = form(left.block(batch, part), right.block(batch, part))
-        targets = np.broadcast_to(targets, (part.stop - first, size))
-        block = solve_packed(operators, targets, settings)
-        if (bad := np.flatnonzero(block.outcome == Outcome.BAD_OPERATOR)).size:
-            where = "" if left.shared else f" of problem {first + bad[0]}"
-            _refuse_operator(name + where, sym.select(operators, bad[:1])[0])
-        answers.put(part, block)
-        history += block.history or []
-    return Solution(
-        x=sym.unpack(answers.x).reshape(*batch, order, order),
-        iterations=answers.iterations.reshape(batch),
-        gap=answers.gap.reshape(batch),
-        converged=answers.certified.reshape(batch),
-        outcome=answers.outcome.reshape(batch),
-        history=history if settings.history else None,
-    )
-
-
-def _refuse_operator(name: str, operator: np.ndarray) -> None:
-    checks.require_finite(name, operator)
-    spectrum = np.linalg.eigvalsh(operator + operator.T) / 2
-    if np.abs(operator - operator.T).max() > checks.ASYMMETRY_LIMIT * abs(spectrum.mean()):
-        raise InputError(
-            f"{name} is not symmetric. Give a self-adjoint operator, in the coordinates of "
-            "dtifit_psd.pack."
-        )
-    raise InputError(
-        f"{name} is singular or not positive definite: its eigenvalues run from "
-        f"{spectrum[0]:.3g} to {spectrum[-1]:.3g}. It needs {len(operator)} independent "
-        f"measurements and a condition number well below {CONDITION_LIMIT:g}."
-    )
+    stacks = Stack(given, 2 if packed else 4), Stack(targets, 2)
+    return solve_blocks("M", *stacks, form, order, _settings(options, jobs), jobs)

@@ -22,6 +22,13 @@ def require_between(name: str, value: float | None, low: float, high: float) -> 
         raise SettingError(f"{name} is {value}. It must be above {low:g} and below {high:g}.")
 
 
+def require_count(name: str, value: int) -> None:
+    if not isinstance(value, int | Integral):  # int first, as the abstract test is slow
+        raise SettingError(f"{name} is {value!r}. It must be a whole number.")
+    if value < 1:
+        raise SettingError(f"{name} is {value}. It must be at least 1.")
+
+
 @dataclass(frozen=True)
 class SolverSettings:
     """See `dtifit_psd.solve` for the meaning of each field."""
@@ -46,8 +53,7 @@ class SolverSettings:
             require_between(name, getattr(self, name), 0, 1)
         require_between("mu_target", self.mu_target, 0, inf)
         require_between("max_iter", self.max_iter, 0, 2**31)
-        if not isinstance(self.max_iter, Integral):
-            raise SettingError(f"max_iter is {self.max_iter}. It must be a whole number.")
+        require_count("max_iter", self.max_iter)
 
     def sigma_for(self, order: int) -> float:
         """The centring parameter of `short-step` for m × m matrices."""

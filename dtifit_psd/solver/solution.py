@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Outcome(IntEnum):
-    """How a problem ended. The first four are certified. kernel/c/solver.h has the same list."""
+    """How a problem ended. The first four are certified. kernel/c/problems.h has the same list."""
 
     POSITIVE = 0  # the unconstrained minimum is positive definite
     ZERO = 1  # the optimum is the zero matrix

@@ -51,18 +51,22 @@ INLINE vec inverse_form(int n, const vec *factor, vec *x) {
     return sum;
 }
 
+/* Row i of the LU factors, from the rows above it. Returns the pivot. */
+INLINE vec factor_row(int n, vec *a, int i) {
+    EACH(k, i) {
+        a[i * n + k] *= a[k * n + k];
+        SPAN(j, k + 1, n) a[i * n + j] -= a[i * n + k] * a[k * n + j];
+    }
+    vec pivot = a[i * n + i];
+    a[i * n + i] = 1 / pivot;
+    return pivot;
+}
+
 /* A = LU in place. It leaves L below the diagonal, U above it, and the pivots' reciprocals on it.
  * Returns the lanes whose pivots are all positive. */
 INLINE mask factor_general(int n, vec *a) {
     mask positive = ~(mask){0};
-    EACH(k, n) {
-        positive &= a[k * n + k] > 0;
-        a[k * n + k] = 1 / a[k * n + k];
-        SPAN(i, k + 1, n) {
-            a[i * n + k] *= a[k * n + k];
-            SPAN(j, k + 1, n) a[i * n + j] -= a[i * n + k] * a[k * n + j];
-        }
-    }
+    EACH(i, n) positive &= factor_row(n, a, i) > 0;
     return positive;
 }
 

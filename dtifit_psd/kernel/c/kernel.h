@@ -2,7 +2,6 @@
  * includes this. A lane's result never depends on what the other lanes hold. */
 #include "lanes.h"
 #include "symmetric.h"
-#include "steps.h"
 #include "solver.h"
 #include "samples.h"
 #include "least_squares.h"

@@ -44,11 +44,28 @@ INLINE vec root(vec a) {
 }
 #endif
 
-INLINE int any(mask where) {
-    int64_t found = 0;
-    EACH_LANE found |= where[lane];
-    return found != 0;
+/* One bit for each lane that is true. */
+INLINE unsigned lane_bits(mask where) {
+#if defined(INTRINSIC) && LANES == 8
+    return _mm512_movepi64_mask((__m512i)where);
+#elif defined(INTRINSIC)
+    return INTRINSIC(movemask)((vec)where);
+#else
+    unsigned found = 0;
+    EACH_LANE found |= (where[lane] != 0) << lane;
+    return found;
+#endif
 }
+
+INLINE int any(mask where) { return lane_bits(where) != 0; }
+
+enum { ALL_LANES = (1 << LANES) - 1 };
+
+/* The first lane whose bit is set, of which there must be one. */
+INLINE int first_lane(unsigned lanes) { return __builtin_ctz(lanes); }
+
+#define FOR_LANES_IN(lanes) \
+    for (unsigned rest = (lanes), lane; rest && (lane = first_lane(rest), 1); rest &= rest - 1)
 
 /* exp(x) for -700 < x <= 0, to a relative 1e-10: 2^k times a Chebyshev fit of the rest. */
 INLINE vec exponential(vec x) {

@@ -1,170 +1,193 @@
-/* Minimise <X, MX>/2 - <C, X> over positive semi-definite 3x3 X: the twin of solver/interior.py,
- * where the constants are explained. */
+/* Minimise <X, MX>/2 - <C, X> over positive semi-definite X: the twin of solver/interior.py.
+ * Each lane follows its own problem's central path, and takes a new problem when that ends. */
+#include "packed.h"
+#include "cone.h"
+#include "steps.h"
+#include "problems.h"
 
-enum { POSITIVE, ZERO, CONVERGED, RESTARTED, ITERATION_LIMIT, STALLED, NO_START, BAD_OPERATOR };
 enum { PREDICTOR_CORRECTOR_LIMIT = 60 };
 
+/* The problems that are iterating. */
 typedef struct {
-    double gamma, sigma, tol, mu_target, decrease; /* the last two are 0 when unused */
-    int32_t max_iter, short_step;
-} settings;
+    problem_group group;
+    mask iterations;
+    unsigned occupied; /* a bit for each lane */
+} running_paths;
 
-typedef struct {
-    const double *operators, *targets; /* (count or 1, 6, 6) and (count, 6) */
-    int64_t operator_stride;
-    double *x, *gap;
-    int32_t *iterations;
-    uint8_t *outcome;
-} batch;
-
-/* Problems scaled so that M has mean eigenvalue 1 and <unconstrained, C> = 1. */
-typedef struct {
-    vec m[36], factor[36], c[6], unconstrained[6], x_unit, gap_unit;
-    mask valid;
-} problem;
-
-typedef struct {
-    vec x[6], s[6], gap;
-    mask iterations, certified;
-} path;
-
-FUNCTION void load_problems(const batch *in, const int64_t *which, problem *p) {
-    vec given[36], mean = splat(0), peak = splat(0x1p-1000), asymmetry = splat(0);
-    EACH_LANE {
-        const double *operator = in->operators + which[lane] * in->operator_stride;
-        for (int i = 0; i < 36; i++) given[i][lane] = operator[i];
-        EACH(i, 6) p->c[i][lane] = in->targets[6 * which[lane] + i];
-    }
-    EACH(i, 6) mean += given[7 * i] / 6, peak = larger(magnitude(p->c[i]), peak);
-    vec per_mean = 1 / mean, per_peak = 1 / peak;
-    EACH(i, 6) EACH(j, i + 1) {
-        vec entry = (given[6 * i + j] + given[6 * j + i]) * 0.5 * per_mean;
-        p->m[6 * i + j] = p->m[6 * j + i] = p->factor[6 * i + j] = entry;
-        asymmetry = larger(magnitude(given[6 * i + j] - given[6 * j + i]), asymmetry);
-    }
-    p->valid = factor_symmetric(6, p->factor) & (mean > 0) & (asymmetry <= 1e-6 * mean);
-    vec inverse_trace = splat(0);
-    EACH(i, 6) {
-        vec axis[6];
-        EACH(j, 6) axis[j] = splat(i == j);
-        inverse_trace += inverse_form(6, p->factor, axis);
-    }
-    p->valid &= inverse_trace < 1e13;
-
-    EACH(i, 6) p->unconstrained[i] = p->c[i] *= per_peak;
-    solve_symmetric(6, p->factor, p->unconstrained);
-    vec size = root(larger(dot(6, p->unconstrained, p->c), splat(0x1p-1000))), per_size = 1 / size;
-    EACH(i, 6) p->unconstrained[i] *= per_size, p->c[i] *= per_size;
-    p->x_unit = peak * size * per_mean;
-    p->gap_unit = p->x_unit * peak * size;
+INLINE void copy_lane(int count, const vec *from, int source, vec *to, int lane) {
+    _Pragma("GCC unroll 6") for (int i = 0; i < count; i++) to[i][lane] = from[i][source];
 }
 
-/* Follow the central path in the lanes of `live` until each meets its goal or cannot go on. */
-FUNCTION void follow(const problem *p, const settings *set, int use_short_step, mask live,
-                     mask limit, path *state) {
-    vec x[6], s[6], fixed_goal = splat(0);
-    EACH(i, 6) x[i] = state->x[i], s[i] = state->s[i];
-    vec gap = dot(6, x, s);
-    int relative = !(set->mu_target > 0 || set->decrease > 0);
-    if (!relative) fixed_goal = larger(3 * set->mu_target / p->gap_unit, set->decrease * gap);
-    for (;;) {
-        vec dx[6], ds[6], distance = gap - dot(6, p->unconstrained, s);
-        vec goal = relative ? set->tol * root(smaller(larger(distance, splat(1e-6)), splat(1)))
-                            : fixed_goal;
-        live &= (gap >= goal) & (state->iterations < limit);
-        if (!any(live)) break;
-        vec mu = gap * (1. / 3);
-        vec length = use_short_step ? short_step(p->m, x, s, mu, set->gamma, set->sigma, dx, ds)
-                                    : predictor_corrector(p->m, x, s, mu, dx, ds);
-        EACH(i, 6) dx[i] = x[i] + length * dx[i], ds[i] = s[i] + length * ds[i];
-        vec next_gap = dot(6, dx, ds);
-        live &= is_definite(dx) & is_definite(ds) & (next_gap > 0);
-        EACH(i, 6) x[i] = choose(live, dx[i], x[i]), s[i] = choose(live, ds[i], s[i]);
-        gap = choose(live, next_gap, gap);
-        state->iterations -= live; /* true is -1 */
-    }
-    vec drift[6];
-    apply(p->m, x, drift);
-    EACH(i, 6) drift[i] -= p->c[i] + s[i], state->x[i] = x[i];
-    state->gap = gap + 0.5 * inverse_form(6, p->factor, drift);
-    state->certified = state->gap <= (relative ? splat(set->tol) : fixed_goal);
+/* Move a waiting problem to a free lane. */
+INLINE void admit(int m, const batch *io, waiting_room *room, running_paths *paths) {
+    const problem_group *from = &room->group;
+    problem_group *to = &paths->group;
+    const int size = size_of(m), source = first_lane(room->ready);
+    const int lane = first_lane(~paths->occupied);
+    if (io->operator_stride) copy_lane(size * size, from->operator, source, to->operator, lane);
+    copy_lane(size, from->c, source, to->c, lane);
+    copy_lane(size, from->unconstrained, source, to->unconstrained, lane);
+    copy_lane(size, from->x, source, to->x, lane);
+    copy_lane(size, from->s, source, to->s, lane);
+    to->x_unit[lane] = from->x_unit[source];
+    to->gap_unit[lane] = from->gap_unit[source];
+    to->inverse_trace[lane] = from->inverse_trace[source];
+    to->fixed_goal[lane] = from->fixed_goal[source];
+    to->index[lane] = from->index[source];
+    paths->iterations[lane] = io->iterations[from->index[source]];
+    paths->occupied |= 1u << lane;
+    room->ready &= ~(1u << source);
 }
 
-FUNCTION void iterate(const batch *io, const settings *set, const int64_t *which, const problem *p,
-                      const vec *shared_centre) {
-    path start = {0};
-    vec centre[6];
-    if (!shared_centre) analytic_centre(p->m, set->gamma, centre);
-    central_start(p->m, shared_centre ? shared_centre : centre, p->unconstrained, set->gamma,
-                  start.x, start.s);
-    mask started = is_definite(start.x) & is_definite(start.s), restarted = {0};
-    int first_limit = set->short_step || set->max_iter < PREDICTOR_CORRECTOR_LIMIT
-                          ? set->max_iter : PREDICTOR_CORRECTOR_LIMIT;
-    path best = start;
-    follow(p, set, set->short_step, started, (mask){0} + first_limit, &best);
-
-    mask again = started & ~best.certified & (best.iterations < set->max_iter);
-    if (!set->short_step && any(again)) {
-        start.iterations = best.iterations;
-        follow(p, set, 1, again, (mask){0} + set->max_iter, &start);
-        restarted = again & (start.gap < best.gap);
-        EACH(i, 6) best.x[i] = choose(restarted, start.x[i], best.x[i]);
-        best.gap = choose(restarted, start.gap, best.gap);
-        best.certified |= restarted & start.certified;
-        best.iterations = start.iterations;
-    }
-    EACH_LANE {
-        int64_t n = which[lane];
-        EACH(i, 6) io->x[6 * n + i] = started[lane] ? best.x[i][lane] * p->x_unit[lane] : 0;
-        io->gap[n] = (started[lane] ? best.gap[lane] : 0.5) * p->gap_unit[lane];
-        io->iterations[n] = (int32_t)best.iterations[lane];
-        int success = restarted[lane] ? RESTARTED : CONVERGED;
-        int failure = best.iterations[lane] >= set->max_iter ? ITERATION_LIMIT : STALLED;
-        io->outcome[n] = !started[lane] ? NO_START : best.certified[lane] ? success : failure;
-    }
-}
-
-/* Answer the problems that need no iteration, and return which lanes do need it. */
-INLINE mask answer_directly(const batch *io, const int64_t *which, const problem *p) {
-    vec slack[6];
-    EACH(i, 6) slack[i] = -p->c[i];
-    vec size = root(dot(6, slack, slack));
-    add_identity(slack, 1e-14 * size);
-    mask positive = is_definite(p->unconstrained), zero = is_definite(slack) | (size == 0);
-    EACH_LANE {
-        int64_t n = which[lane];
-        int keep = positive[lane] && p->valid[lane];
-        EACH(i, 6) io->x[6 * n + i] = keep ? p->unconstrained[i][lane] * p->x_unit[lane] : 0;
-        io->gap[n] = 0;
-        io->iterations[n] = 0;
-        io->outcome[n] = !p->valid[lane] ? BAD_OPERATOR : keep ? POSITIVE : ZERO;
-    }
-    return p->valid & ~positive & ~zero;
-}
-
-TARGET void EXPORTED(solve)(int64_t count, const batch *io, const settings *set) {
-    int64_t which[LANES], queue[2 * LANES]; /* the queue keeps every iterating lane busy */
-    int queued = 0, shared = io->operator_stride == 0;
-    vec centre[6];
-    problem p;
-    for (int64_t first = 0; first < count; first += LANES) {
-        int used = lanes_left(first, count);
-        EACH_LANE which[lane] = first + (lane < used ? lane : 0);
-        load_problems(io, which, &p);
-        if (shared && first == 0) analytic_centre(p.m, set->gamma, centre);
-        mask hard = answer_directly(io, which, &p);
-        if (any(~hard)) {
-            EACH_LANE if (lane < used && hard[lane]) queue[queued++] = which[lane];
-            if (queued < LANES) continue;
-            queued -= LANES;
-            EACH_LANE which[lane] = queue[queued + lane];
-            load_problems(io, which, &p);
+/* Take one step in every lane. Returns the lanes that have met their goal or cannot go on. */
+INLINE unsigned advance(int m, const pass *job, int use_short_step, running_paths *paths) {
+    const settings *set = job->set;
+    const vec *operator = paths->group.operator;
+    vec *x = paths->group.x, *s = paths->group.s, mu = cone_dot(m, x, s) * (1. / m);
+    vec dx[MAX_SIZE], ds[MAX_SIZE], next_x[MAX_SIZE], next_s[MAX_SIZE];
+    vec length = use_short_step
+        ? short_step(m, operator, x, s, mu, set->gamma, set->sigma, job->scratch, dx, ds)
+        : predictor_corrector(m, operator, x, s, mu, job->scratch, dx, ds);
+    EACH_COORDINATE(i, m) next_x[i] = x[i] + length * dx[i], next_s[i] = s[i] + length * ds[i];
+    vec gap = cone_dot(m, next_x, next_s);
+    mask inside = cone_contains(m, next_x) & cone_contains(m, next_s) & (gap > 0);
+    /* A branch rather than a blend, so that the next step need not wait for these tests. */
+    if (__builtin_expect(paths->occupied & lane_bits(~inside), 0)) {
+        EACH_COORDINATE(i, m) {
+            next_x[i] = choose(inside, next_x[i], x[i]), next_s[i] = choose(inside, next_s[i], s[i]);
         }
-        iterate(io, set, which, &p, shared ? centre : NULL);
     }
-    if (queued) {
-        EACH_LANE which[lane] = queue[lane < queued ? lane : 0];
-        load_problems(io, which, &p);
-        iterate(io, set, which, &p, shared ? centre : NULL);
+    mask short_of_goal = is_short_of_goal(m, set, &paths->group, gap, next_s);
+    EACH_COORDINATE(i, m) x[i] = next_x[i], s[i] = next_s[i];
+    paths->iterations -= inside; /* true is -1 */
+    return paths->occupied & ~lane_bits(inside & short_of_goal & (paths->iterations < job->limit));
+}
+
+/* Take steps until a problem ends, and return the lanes of those that have. */
+INLINE unsigned follow(int m, const pass *job, int use_short_step, running_paths *paths) {
+    for (;;) {
+        unsigned ended = advance(m, job, use_short_step, paths);
+        if (ended) return ended;
     }
+}
+
+/* <X, S>, with a charge for the drift of S from MX - C. A bound on the charge nearly always shows
+ * it to be negligible, which saves keeping M's factors. */
+INLINE vec certified_gap(int m, const problem_group *group, unsigned wanted, vec *scratch) {
+    vec drift[MAX_SIZE], gap = cone_dot(m, group->x, group->s);
+    cone_apply(m, group->operator, group->x, drift);
+    EACH_COORDINATE(i, m) drift[i] -= group->c[i] + group->s[i];
+    vec charge = 0.5 * group->inverse_trace * cone_dot(m, drift, drift);
+    mask matters = charge > 1e-4 * gap;
+    if (wanted & lane_bits(matters)) {
+        factor_operator(m, group->operator, scratch);
+        charge = choose(matters, 0.5 * operator_inverse_form(m, scratch, drift), charge);
+    }
+    return gap + charge;
+}
+
+/* Write the answers of the lanes that have ended. A restart's stands only if it is the better. */
+INLINE void retire(int m, const pass *job, unsigned ended, running_paths *paths) {
+    const batch *io = job->io;
+    const settings *set = job->set;
+    const problem_group *group = &paths->group;
+    vec gap = certified_gap(m, group, ended, job->scratch);
+    mask certified = gap <= (has_relative_stop(set) ? splat(set->tol) : group->fixed_goal);
+    paths->occupied &= ~ended;
+    FOR_LANES_IN(ended) {
+        const int64_t n = group->index[lane];
+        io->iterations[n] = (int32_t)paths->iterations[lane];
+        int success = job->restarting ? RESTARTED : CONVERGED;
+        int failure = io->iterations[n] >= set->max_iter ? ITERATION_LIMIT : STALLED;
+        io->outcome[n] = (uint8_t)(certified[lane] ? success : failure);
+        if (!job->restarting || certified[lane] || gap[lane] * group->gap_unit[lane] < io->gap[n]) {
+            write_answer(m, io, group, lane, group->x, gap[lane]);
+        }
+    }
+}
+
+/* Each stage is compiled twice from its one source: for m = 3, and for any other m. */
+#define FOR_ORDER(stage, m, ...) ((m) == 3 ? stage(3, __VA_ARGS__) : stage(m, __VA_ARGS__))
+
+FUNCTION void free_lanes(const pass *job, unsigned ended, running_paths *paths) {
+    FOR_ORDER(retire, job->m, job, ended, paths);
+}
+
+FUNCTION void fill_room(const pass *job, waiting_room *room) {
+    unsigned filled = FOR_ORDER(load_hard_problems, job->m, job, room);
+    unsigned finished = filled ? FOR_ORDER(start_problems, job->m, job, filled, room) : 0;
+    if (!finished) return;
+    running_paths unmoved = {.group = room->group};
+    EACH_LANE unmoved.iterations[lane] = job->io->iterations[room->group.index[lane]];
+    free_lanes(job, finished, &unmoved);
+}
+
+FUNCTION unsigned follow_by_short_steps(const pass *job, running_paths *paths) {
+    return FOR_ORDER(follow, job->m, job, 1, paths);
+}
+
+FUNCTION unsigned follow_by_predictor_corrector(const pass *job, running_paths *paths) {
+    return FOR_ORDER(follow, job->m, job, 0, paths);
+}
+
+/* In vectors: scratch and the centre, and an operator and four matrices for each of two groups. */
+#define SOLVER_MEMORY(size) (3 * (size) * (size) + 9 * (size) + STRIP)
+
+/* Returns the memory that is left. */
+INLINE vec *place_group(int size, problem_group *group, vec *memory) {
+    group->operator = memory, group->c = memory + size * size;
+    group->unconstrained = group->c + size;
+    group->x = group->c + 2 * size, group->s = group->c + 3 * size;
+    return group->s + size;
+}
+
+FUNCTION void run_pass(const pass *job) {
+    const int size = size_of(job->m), use_short_step = job->set->short_step || job->restarting;
+    waiting_room room = {.factor = job->scratch, .centre = job->scratch + size * size};
+    running_paths paths = {0};
+    place_group(size, &paths.group, place_group(size, &room.group, room.centre + size));
+    if (job->io->operator_stride == 0) { /* one copy serves all, so there is room for its factors */
+        room.factor = paths.group.operator;
+        paths.group.operator = room.group.operator;
+    }
+    for (;;) {
+        while (paths.occupied != ALL_LANES && has_problems(job, &room)) {
+            if (room.ready) FOR_ORDER(admit, job->m, job->io, &room, &paths);
+            else fill_room(job, &room);
+        }
+        if (!paths.occupied) return;
+        unsigned ended = use_short_step ? follow_by_short_steps(job, &paths)
+                                        : follow_by_predictor_corrector(job, &paths);
+        free_lanes(job, ended, &paths);
+    }
+}
+
+/* One pass by the chosen rule, and a second by short steps for what the first did not certify. */
+FUNCTION void solve_batch(int m, int64_t count, const batch *io, const settings *set, vec *memory) {
+    /* Idle lanes compute too, and leftover bits could be slow subnormal numbers. */
+    memset(memory, 0, SOLVER_MEMORY(size_of(m)) * sizeof(vec));
+    pass job = {m, .count = count, .io = io, .set = set, .limit = set->max_iter, .scratch = memory};
+    if (!set->short_step) {
+        int patience = set->restart_after ? set->restart_after : PREDICTOR_CORRECTOR_LIMIT;
+        if (patience < job.limit) job.limit = patience;
+        run_pass(&job);
+        job.restarting = 1, job.limit = set->max_iter;
+    }
+    run_pass(&job);
+}
+
+/* For m = 3, which needs no memory from the heap. */
+TARGET void EXPORTED(solve)(int64_t count, const batch *io, const settings *set) {
+    vec memory[SOLVER_MEMORY(6)];
+    solve_batch(3, count, io, set, memory);
+}
+
+/* For any m from 1 to MAX_ORDER. Returns 0, or 1 if memory ran out. */
+TARGET int EXPORTED(solve_any_order)(int m, int64_t count, const batch *io, const settings *set) {
+    size_t vectors = SOLVER_MEMORY(size_of(m));
+    vec *memory = aligned_alloc(sizeof(vec), vectors * sizeof(vec));
+    if (!memory) return 1;
+    solve_batch(m, count, io, set, memory);
+    free(memory);
+    return 0;
 }

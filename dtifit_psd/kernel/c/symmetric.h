@@ -63,6 +63,32 @@ INLINE void invert(const vec *x, vec *out) {
     out[5] = w[5] * w[5];
 }
 
+/* The lower triangle of M plus the Hessian of -ln det at W^-1, which is Y -> WYW. */
+INLINE void add_barrier_hessian(const vec *matrix, const vec *w, vec *out) {
+    static const int ROW[6] = {0, 0, 0, 1, 1, 2}, COLUMN[6] = {0, 1, 2, 1, 2, 2};
+    const vec xy = w[1] * M_SQRT1_2, xz = w[2] * M_SQRT1_2, yz = w[4] * M_SQRT1_2;
+    const vec full[3][3] = {{w[0], xy, xz}, {xy, w[3], yz}, {xz, yz, w[5]}};
+    EACH(a, 6) EACH(b, a + 1) {
+        const int i = ROW[a], j = COLUMN[a], p = ROW[b], q = COLUMN[b];
+        vec sum = matrix[6 * a + b], product = full[i][p] * full[j][q];
+        if (ON_DIAGONAL[a] && ON_DIAGONAL[b]) sum += product;
+        else if (ON_DIAGONAL[a] || ON_DIAGONAL[b]) sum += M_SQRT2 * product;
+        else sum = sum + product + full[i][q] * full[j][p];
+        out[6 * a + b] = sum;
+    }
+}
+
+/* The LU factors of L(S) + L(X)M. Forming each row as it is needed hides the divisions' delay. */
+INLINE void factor_newton_matrix(const vec *matrix, const vec *x, const vec *s, vec *lu) {
+    vec left[36];
+    jordan_matrix(x, left);
+    jordan_matrix(s, lu);
+    EACH(i, 6) {
+        EACH(k, 6) if (COUPLED[i][k]) EACH(j, 6) lu[6 * i + j] += left[6 * i + k] * matrix[6 * k + j];
+        factor_row(6, lu, i);
+    }
+}
+
 /* The least eigenvalue of W Y W', to about 1e-6 of its spread: enough for a step length. */
 INLINE vec least_whitened_eigenvalue(const vec *w, const vec *y) {
     vec y01 = y[1] * M_SQRT1_2, y02 = y[2] * M_SQRT1_2, y12 = y[4] * M_SQRT1_2;
