@@ -150,14 +150,15 @@ FUNCTION mask follow_forms(const form_batch *batch, form_problem *p) {
             expand_form(f, f->gram, p->squares);
         }
         feasible |= proved;
-        vec gap = splat(0), infeasibility = splat(0), distance = splat(0);
+        vec gap = splat(0), residual = splat(0), size = splat(0), distance = splat(0);
         RANGE(a, 0, p->terms) {
             gap += p->moments[a] * p->squares[a];
-            infeasibility += magnitude(p->moments[a] * (p->moved[a] - p->squares[a]));
+            residual += magnitude(p->moved[a] - p->squares[a]);
+            size += magnitude(p->moments[a]);
             distance += p->moments[a] * (p->moved[a] - p->unmoved[a]);
         }
         vec allowed = larger(batch->relative * distance, splat(batch->absolute));
-        live &= ~proved & (gap + infeasibility > allowed);
+        live &= ~proved & (gap + residual * size > allowed);
         if (!any(live) || steps == batch->max_iter) break;
         live = advance_forms(p, gap, live);
         iterations -= live; /* true is -1 */

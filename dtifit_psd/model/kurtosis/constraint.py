@@ -19,7 +19,7 @@ LOWER_BOUND, UPPER_BOUND, FLOOR = (cone.rows for cone in CONES)
 BOUND_FACTORS = {"decay": 6.0, "monotone": 3.0}
 # Rounding limits the gap, so this share of the move's squared length will do at any tolerance.
 ATTAINABLE_GAP = 1e-7
-AIM = 0.2  # of the gap allowed, which leaves room for making the answer exactly feasible
+AIM = 0.4  # of the gap allowed, which leaves room for making the answer exactly feasible
 
 
 class Constrained(NamedTuple):

@@ -220,8 +220,9 @@ def project(
         feasible = np.all([is_definite(gram) for gram in unmoved], axis=0)
         iterate.moments[live[feasible]] = 0
 
-        residual = moved_forms - point.squares
-        error = point.gap + np.vecdot(np.abs(residual), np.abs(point.moments))
+        # Removing the residual from the answer adds about this product to its gap.
+        residual = np.abs(moved_forms - point.squares).sum(axis=1)
+        error = point.gap + residual * np.abs(point.moments).sum(axis=1)
         allowed = np.maximum(goal.relative * np.vecdot(point.moments, pull), goal.absolute)
         going = ~feasible & (error > allowed) & (iterations[live] < goal.max_iter)
         live = live[going]
