@@ -6,7 +6,7 @@ import numpy as np
 
 from dtifit_psd.kernel.library import routine
 
-MAX_COLUMNS = 22
+MAX_COLUMNS = 27
 STORED_TYPES = [np.dtype(kind) for kind in (np.int16, np.uint16, np.float32, np.float64)]
 Regressed = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
@@ -128,11 +128,13 @@ def fit_stored(
     values: np.ndarray,
     reweightings: int,
     constrained_columns: int = 6,
+    prior: np.ndarray | None = None,
     **rules: float,
 ) -> tuple[Regressed, np.ndarray, np.ndarray]:
     """`weighted_fit` from stored samples, with each voxel's peak and whether it was altered.
 
     `rules` are the fields of `stored_samples` in samples.h, from `weighted` to `least_weight`.
+    A `prior`, (samples, voxels), must be positive.
     """
     if values.dtype not in STORED_TYPES:
         values = values.astype(np.float64, order="C")
@@ -143,7 +145,10 @@ def fit_stored(
     peak, altered = np.empty(values.shape[1]), np.empty(values.shape[1], bool)
     layout = values.ctypes.data, values.strides[0], STORED_TYPES.index(values.dtype)
     stored = _StoredSamples(*layout, peak=peak.ctypes.data, altered=altered.ctypes.data, **rules)
-    fields = _regress(design, len(peak), reweightings, stored, constrained=constrained_columns)
+    arrays = None, None, prior
+    fields = _regress(
+        design, len(peak), reweightings, stored, arrays, constrained=constrained_columns
+    )
     return fields, peak, altered
 
 

@@ -1,13 +1,13 @@
 /* Weighted, unconstrained fits of the log signal: the twin of model/least_squares.py.
  * The design's last columns are those that a constraint will act on; the others are free. */
 
-enum { MAX_COLUMNS = 22, MAX_PAIRS = MAX_COLUMNS * (MAX_COLUMNS + 1) / 2 };
+enum { MAX_COLUMNS = 27, MAX_PAIRS = MAX_COLUMNS * (MAX_COLUMNS + 1) / 2 };
 /* Sums held in registers at a time. */
 enum { PAIR_GROUP = 11, COLUMN_GROUP = 7, SAMPLE_GROUP = 6 };
 
 typedef struct {
     int64_t samples, columns, constrained, voxels, reweightings;
-    const stored_samples *stored;             /* if not NULL, it replaces all but the design */
+    const stored_samples *stored;             /* or NULL; replaces response and both weights */
     const double *design;                     /* (samples, columns) */
     const double *response, *weights, *prior; /* (samples, voxels); prior may be NULL */
     const double *least_weight;               /* (voxels), for the reweightings */
@@ -193,6 +193,9 @@ INLINE void regress(int p, int unrolled, const regression *r, workspace *w, int6
     vec least = logarithm(
         r->stored ? observe(r->stored, r->samples, first, r->voxels, w->response, w->weights)
                   : load_observations(r, w, first, used));
+    if (r->stored && r->prior) RANGE(n, 0, r->samples) {
+        w->weights[n] *= w->prior[n] = load(r->prior + n * r->voxels + first, used);
+    }
     for (int pass = 0;; pass++) {
         const int last = pass >= r->reweightings;
         accumulate(PAIR_GROUP, w->distinct, r->samples, w->weights, NULL, w->products, sums);
@@ -220,24 +223,31 @@ FUNCTION void regress_any(const regression *r, workspace *w, int64_t first, int 
     if (r->columns >= 6 && r->columns <= MAX_COLUMNS) regress((int)r->columns, 0, r, w, first, used);
 }
 
+/* Returns 0 if memory ran out. Either way, close it afterwards. */
+FUNCTION int open_workspace(const regression *r, workspace *w) {
+    int p = (int)r->columns, pairs = pair(p, 0) + PAIR_GROUP;
+    w->response = aligned_alloc(sizeof(vec), 3 * r->samples * sizeof(vec));
+    w->products = calloc(r->samples * (pairs + p + COLUMN_GROUP), sizeof(double));
+    if (!w->response || !w->products) return 0;
+    w->weights = w->response + r->samples;
+    w->prior = w->weights + r->samples;
+    w->columns = w->products + r->samples * pairs;
+    tabulate(r, w);
+    return 1;
+}
+
+INLINE void close_workspace(workspace *w) {
+    free(w->response);
+    free(w->products);
+}
+
 /* Returns 0, or 1 if memory ran out. */
 TARGET int EXPORTED(weighted_fit)(const regression *r) {
-    int p = (int)r->columns, pairs = pair(p, 0) + PAIR_GROUP;
     workspace w;
-    w.response = aligned_alloc(sizeof(vec), 3 * r->samples * sizeof(vec));
-    w.products = calloc(r->samples * (pairs + p + COLUMN_GROUP), sizeof(double));
-    int failed = !w.response || !w.products;
-    if (!failed) {
-        w.weights = w.response + r->samples;
-        w.prior = w.weights + r->samples;
-        w.columns = w.products + r->samples * pairs;
-        tabulate(r, &w);
-        for (int64_t first = 0; first < r->voxels; first += LANES) {
-            int used = lanes_left(first, r->voxels);
-            (p == 7 && r->constrained == 6 ? regress_seven : regress_any)(r, &w, first, used);
-        }
+    int opened = open_workspace(r, &w), is_tensor = r->columns == 7 && r->constrained == 6;
+    for (int64_t first = 0; opened && first < r->voxels; first += LANES) {
+        (is_tensor ? regress_seven : regress_any)(r, &w, first, lanes_left(first, r->voxels));
     }
-    free(w.response);
-    free(w.products);
-    return failed;
+    close_workspace(&w);
+    return !opened;
 }
