@@ -4,8 +4,8 @@ from ctypes import Structure, byref, c_double, c_int64, c_void_p
 
 import numpy as np
 
+from dtifit_psd.kernel.arguments import addresses, doubles, fields
 from dtifit_psd.kernel.library import routine
-from dtifit_psd.kernel.routines import _addresses, _doubles, _fields
 
 UNKNOWNS = 21
 COEFFICIENTS = (15, 36)  # of one cone, or of all three
@@ -13,9 +13,9 @@ COEFFICIENTS = (15, 36)  # of one cone, or of all three
 
 class _Batch(Structure):
     _fields_ = (
-        _fields(c_int64, "count coefficients max_iter")
-        + _fields(c_double, "absolute relative")
-        + _fields(c_void_p, "which operators to_forms forms move moments squares iterations")
+        fields(c_int64, "count coefficients max_iter")
+        + fields(c_double, "absolute relative")
+        + fields(c_void_p, "which operators to_forms forms move moments squares iterations")
     )
 
 
@@ -36,9 +36,9 @@ def project(
         raise ValueError(f"the kernel has only {len(operators)} operators to choose from")
     inputs = (
         np.ascontiguousarray(which, np.int64),
-        _doubles(operators, len(operators), UNKNOWNS, UNKNOWNS),
-        _doubles(to_forms, coefficients, UNKNOWNS),
-        _doubles(forms, count, coefficients),
+        doubles(operators, len(operators), UNKNOWNS, UNKNOWNS),
+        doubles(to_forms, coefficients, UNKNOWNS),
+        doubles(forms, count, coefficients),
     )
     outputs = (
         np.empty((count, UNKNOWNS)),
@@ -46,8 +46,8 @@ def project(
         np.empty((count, coefficients)),
         np.empty(count, np.int32),
     )
-    addresses = _addresses(*inputs, *outputs)
-    batch = _Batch(count, coefficients, max_iter, absolute, relative, *addresses)
+    pointers = addresses(*inputs, *outputs)
+    batch = _Batch(count, coefficients, max_iter, absolute, relative, *pointers)
     if routine("project_forms")(byref(batch)):
         raise MemoryError
     return outputs

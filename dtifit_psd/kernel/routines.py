@@ -1,76 +1,34 @@
 """The kernel's routines, on arrays. Shapes are checked here, because C trusts them."""
 
-from ctypes import Structure, addressof, byref, c_double, c_int32, c_int64, c_void_p
+from ctypes import Structure, addressof, byref, c_double, c_int64, c_void_p
 
 import numpy as np
 
+from dtifit_psd.kernel.arguments import addresses, doubles, fields
 from dtifit_psd.kernel.library import routine
+from dtifit_psd.kernel.solver import Settings as Settings
+from dtifit_psd.kernel.solver import solve as solve
 
 MAX_COLUMNS = 27
 STORED_TYPES = [np.dtype(kind) for kind in (np.int16, np.uint16, np.float32, np.float64)]
 Regressed = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
 
-def _fields(kind: type, names: str) -> list[tuple[str, type]]:
-    return [(name, kind) for name in names.split()]
-
-
-class Settings(Structure):
-    _fields_ = _fields(c_double, "gamma sigma tol mu_target decrease") + _fields(
-        c_int32, "max_iter short_step"
-    )
-
-
-class _Batch(Structure):
-    _fields_ = (
-        _fields(c_void_p, "operators targets")
-        + _fields(c_int64, "operator_stride")
-        + _fields(c_void_p, "x gap iterations outcome")
-    )
-
-
 class _StoredSamples(Structure):
     _fields_ = (
-        _fields(c_void_p, "values")
-        + _fields(c_int64, "stride type weighted")
-        + _fields(c_double, "slope intercept negligible replacement_cap least_weight")
-        + _fields(c_void_p, "peak altered")
+        fields(c_void_p, "values")
+        + fields(c_int64, "stride type weighted")
+        + fields(c_double, "slope intercept negligible replacement_cap least_weight")
+        + fields(c_void_p, "peak altered")
     )
 
 
 class _Regression(Structure):
     _fields_ = (
-        _fields(c_int64, "samples columns constrained voxels reweightings")
-        + _fields(c_void_p, "stored design response weights prior least_weight")
-        + _fields(c_void_p, "coefficients operators coupling variance")
+        fields(c_int64, "samples columns constrained voxels reweightings")
+        + fields(c_void_p, "stored design response weights prior least_weight")
+        + fields(c_void_p, "coefficients operators coupling variance")
     )
-
-
-def _doubles(array: np.ndarray, *shape: int) -> np.ndarray:
-    if array.shape != shape:
-        raise ValueError(f"the kernel needs shape {shape}, not {array.shape}")
-    return np.require(array, np.float64, ["C", "A"])
-
-
-def _addresses(*arrays: np.ndarray | None) -> list[c_void_p]:
-    return [c_void_p(None if array is None else array.ctypes.data) for array in arrays]
-
-
-def solve(
-    operators: np.ndarray, targets: np.ndarray, settings: Settings
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return x, gap, iterations and outcome for operators (n or 1, 6, 6) and targets (n, 6)."""
-    count, shared = len(targets), len(operators) == 1
-    inputs = _doubles(operators, 1 if shared else count, 6, 6), _doubles(targets, count, 6)
-    outputs = (
-        np.empty((count, 6)),
-        np.empty(count),
-        np.empty(count, np.int32),
-        np.empty(count, np.uint8),
-    )
-    batch = _Batch(*_addresses(*inputs), 0 if shared else 36, *_addresses(*outputs))
-    routine("solve")(c_int64(count), byref(batch), byref(settings))
-    return outputs
 
 
 def _regress(
@@ -89,9 +47,9 @@ def _regress(
             f"the kernel takes 6 to {MAX_COLUMNS} columns, not {columns} with {constrained} "
             "constrained"
         )
-    inputs: list[np.ndarray | None] = [_doubles(design, samples, columns)]
-    inputs += [None if a is None else _doubles(a, samples, voxels) for a in arrays]
-    inputs.append(None if least_weight is None else _doubles(least_weight, voxels))
+    inputs: list[np.ndarray | None] = [doubles(design, samples, columns)]
+    inputs += [None if a is None else doubles(a, samples, voxels) for a in arrays]
+    inputs.append(None if least_weight is None else doubles(least_weight, voxels))
     outputs = (
         np.empty((columns, voxels)),
         np.empty((voxels, constrained, constrained)),
@@ -99,8 +57,8 @@ def _regress(
         np.empty((samples, voxels)) if with_variance else None,
     )
     sizes = samples, columns, constrained, voxels, reweightings
-    addresses = stored and addressof(stored), *_addresses(*inputs, *outputs)
-    if routine("weighted_fit")(byref(_Regression(*sizes, *addresses))):
+    pointers = stored and addressof(stored), *addresses(*inputs, *outputs)
+    if routine("weighted_fit")(byref(_Regression(*sizes, *pointers))):
         raise MemoryError
     return outputs
 
@@ -146,15 +104,15 @@ def fit_stored(
     layout = values.ctypes.data, values.strides[0], STORED_TYPES.index(values.dtype)
     stored = _StoredSamples(*layout, peak=peak.ctypes.data, altered=altered.ctypes.data, **rules)
     arrays = None, None, prior
-    fields = _regress(
+    regressed = _regress(
         design, len(peak), reweightings, stored, arrays, constrained=constrained_columns
     )
-    return fields, peak, altered
+    return regressed, peak, altered
 
 
 def eigensystem(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return values (3, n), descending, and vectors (3, 3, n) of tensors (6, n)."""
     count = tensors.shape[1]
-    arrays = _doubles(tensors, 6, count), np.empty((3, count)), np.empty((3, 3, count))
-    routine("eigensystem")(c_int64(count), *_addresses(*arrays))
+    arrays = doubles(tensors, 6, count), np.empty((3, count)), np.empty((3, 3, count))
+    routine("eigensystem")(c_int64(count), *addresses(*arrays))
     return arrays[1], arrays[2]
