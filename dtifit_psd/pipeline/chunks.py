@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ ALWAYS = ("status", "iterations", "gap")
 
 @dataclass(frozen=True)
 class Voxels:
-    """What there is to fit. The first four arrays have voxels along their last axis."""
+    """What there is to fit. The arrays that `part` cuts have voxels along their last axis."""
 
     samples: np.ndarray | SamplesOnDisk
     numbers: np.ndarray  # in the grid, with its first axis fastest
@@ -32,6 +33,8 @@ class Voxels:
     outlier_rates: np.ndarray | None = None  # (2, volumes, slices)
     slope: float = 1.0
     intercept: float = 0.0
+    voxel_size: tuple[float, ...] = (1.0, 1.0, 1.0)  # along the grid's axes, in any one unit
+    pooled: np.ndarray | None = None  # rows that the spatial stage hands to a second pass
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -45,7 +48,7 @@ class Voxels:
         return self.numbers // prod(self.shape[:2])
 
     def part(self, which: slice | np.ndarray) -> "Voxels":
-        names = ("samples", "numbers", "weights", "grad_dev")
+        names = ("samples", "numbers", "weights", "grad_dev", "pooled")
         present = {name: value for name in names if (value := getattr(self, name)) is not None}
         return replace(self, **{name: value[..., which] for name, value in present.items()})
 
@@ -85,6 +88,7 @@ class Fitted:
     maps: dict[str, np.ndarray] = field(default_factory=dict)  # each (components, voxels)
     tallies: dict[str, np.ndarray] = field(default_factory=dict)  # each (volumes, slices)
     census: Census = field(default_factory=Census)
+    denoising: dict[str, Any] | None = None  # what was done, for the record
 
     def put(self, start: int, part: "Fitted", total: int) -> None:
         for name, rows in part.maps.items():
@@ -124,6 +128,10 @@ class Job:
             fitted.census.add(chunk.census)
         return fitted
 
+    def map_rows(self, maps: Maps, voxels: Voxels) -> dict[str, np.ndarray]:
+        """Each map's rows for one chunk. The spatial stage's jobs add their own."""
+        return {name: maps.rows(name, self.float_type) for name in {*self.maps, *ALWAYS}}
+
     @np.errstate(all="ignore")
     def _chunk(self, voxels: Voxels) -> Fitted:
         fit = VoxelFit(self.design, voxels.stored, voxels.prior(), voxels.grad_dev, voxels.rates())
@@ -133,7 +141,7 @@ class Job:
             )
         maps = Maps(fit, self.orientation)
         return Fitted(
-            {name: maps.rows(name, self.float_type) for name in {*self.maps, *ALWAYS}},
+            self.map_rows(maps, voxels),
             {name: voxels.sum_by_slice(TALLIES[name](maps)) for name in self.tallies},
             take_census(fit, voxels.numbers, self.probe_share),
         )

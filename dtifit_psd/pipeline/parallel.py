@@ -12,6 +12,7 @@ from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
 from dtifit_psd.pipeline.survey import with_outlier_rates
 from dtifit_psd.pipeline.workers import run_tasks, single_threaded_blas, start_method
 from dtifit_psd.plausibility.census import probe_share
+from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 
 CHUNKS_PER_TASK = 4
 WORTH_WORKERS = 4_000_000  # samples of a linear fit; less is over before workers would pay off
@@ -36,12 +37,30 @@ def _fit_in_place(job: Job, voxels: Voxels, shared: Fitted, part: slice) -> Fitt
 
 
 def fit_in_chunks(
-    job: Job, voxels: Voxels, jobs: int, tick: Callable[[int], object] = lambda count: None
+    job: Job,
+    voxels: Voxels,
+    jobs: int,
+    tick: Callable[[int], object] = lambda count: None,
+    progress: bool = False,
 ) -> Fitted:
+    """Every map and tally of `job`, on up to `jobs` cores.
+
+    `tick` is told of the voxels as they are fitted. Denoising and error bars come after that, and
+    with `progress` they show bars of their own.
+    """
     if job.design.settings.method == "robust":
         with single_threaded_blas():
             voxels = with_outlier_rates(job, voxels)
     job = replace(job, probe_share=probe_share(len(job.design.matrix), len(voxels)))
+    if not (job.design.settings.denoise or {*job.maps} & {*NOISE_MAPS, *ERROR_BARS}):
+        return _share_chunks(job, voxels, tick, jobs)
+    from dtifit_psd.pipeline.spatial import SpatialFit
+
+    return SpatialFit(job, voxels, partial(_share_chunks, jobs=jobs), jobs, progress).run(tick)
+
+
+def _share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: int) -> Fitted:
+    """One pass over the voxels."""
     size = job.chunk_size * CHUNKS_PER_TASK
     parts = [slice(at, min(at + size, len(voxels))) for at in range(0, len(voxels), size)]
     cost = ITERATIVE_COST if job.design.settings.method in ("robust", "nlls") else 1

@@ -1,0 +1,82 @@
+"""How well a voxel's samples determine its unconstrained fit, under the estimator in use.
+
+The seven parameters are ln S0 and the tensor's orthonormal coordinates times `typical_b`, so that
+all are pure numbers of about one size.
+"""
+
+import numpy as np
+
+from dtifit_psd.model.design import Design
+from dtifit_psd.model.fitting import VoxelFit
+from dtifit_psd.solver import symmetric as sym
+from dtifit_psd.uncertainty.residuals import sample_weights
+
+LOG_SIGNAL_RANGE = (-7.0, 2.0)  # in the voxel's unit; in pure noise a prediction can run wild
+RIDGE = 1e-11  # of a matrix's trace, which keeps it invertible whatever samples are lost
+
+
+def typical_b(design: Design) -> float:
+    """The mean b of the weighted volumes, in s/mm²."""
+    return float(design.table.bvals[~design.reference].mean())
+
+
+def parameter_columns(design: Design) -> np.ndarray:
+    """The design matrix for the seven parameters, (volumes, 7)."""
+    return np.column_stack([np.ones(len(design.matrix)), design.matrix[:, -6:] / typical_b(design)])
+
+
+def predicted_signal(fit: VoxelFit) -> np.ndarray:
+    """(volumes, voxels), in each voxel's unit, and 1 where the fit failed."""
+    coefficients = np.where(fit.fitted, fit.estimate.coefficients, 0)
+    return np.exp(np.clip(fit.design.matrix @ coefficients, *LOG_SIGNAL_RANGE))
+
+
+def _weighted_products(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Σᵢ wᵢ lᵢ rᵢᵀ for each voxel, (voxels, 7, 7), kept invertible."""
+    products = (left[:, :, None] * right[:, None, :]).reshape(len(left), 49)
+    sums = weights.T @ products
+    diagonal = sums[:, ::8]
+    diagonal += RIDGE * diagonal.sum(axis=1, keepdims=True)
+    return sums.reshape(-1, 7, 7)
+
+
+def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
+    """The parameters' inverse covariance (voxels, 7, 7), for noise of 1 in the voxel's unit.
+
+    It is in the fitted coordinates, which a gradient field distorts. `predicted` is from
+    `predicted_signal`.
+    """
+    settings, columns = fit.design.settings, parameter_columns(fit.design)
+    weights = sample_weights(fit)
+    weights = np.ones_like(predicted) if weights is None else np.where(fit.fitted, weights, 1)
+    information = weights * predicted**2  # each log sample's inverse variance
+    if settings.method != "ols" and settings.s0 == "fit":
+        return _weighted_products(columns, information, columns)
+
+    # Any other estimator sets Σᵢ wᵢ zᵢ (residual)ᵢ to zero for its own w and z: a sandwich.
+    instruments = columns.copy()
+    if settings.s0 == "measured":
+        instruments[:, 0] = fit.design.reference
+    used, spread = information, information
+    if settings.method == "ols":
+        used, spread = weights, weights / predicted**2
+    bread = _weighted_products(instruments, used, columns)
+    meat = _weighted_products(instruments, spread, instruments)
+    precision = bread.mT @ np.linalg.solve(meat, bread)
+    return (precision + precision.mT) / 2
+
+
+def eliminate_s0(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The tensor's own precision (voxels, 6, 6), and the coupling (voxels, 6).
+
+    Moving the tensor by Δ moves the best ln S0 by −coupling·Δ.
+    """
+    coupling = precision[:, 0, 1:] / precision[:, :1, 0]
+    return precision[:, 1:, 1:] - precision[:, 1:, :1] * coupling[:, None, :], coupling
+
+
+def congruence_matrices(transforms: np.ndarray) -> np.ndarray:
+    """For each A of `transforms` (voxels, 3, 3), the (6, 6) matrix of the map X ↦ AXAᵀ."""
+    basis = sym.unpack(np.eye(6)).reshape(6, 9)
+    both_sides = transforms[:, :, None, :, None] * transforms[:, None, :, None, :]
+    return basis @ both_sides.reshape(-1, 9, 9) @ basis.T

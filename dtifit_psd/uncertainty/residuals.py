@@ -1,0 +1,127 @@
+"""What is left of a voxel's samples when all that could be tissue has been fitted away.
+
+On several shells the tensor's own misfit would pass for noise, so each shell is fitted by itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dtifit_psd.model.conditioning import SINGULAR_CONDITION, condition_number
+from dtifit_psd.model.fitting import VoxelFit
+from dtifit_psd.model.gradients import GradientTable
+from dtifit_psd.model.kurtosis.quartics import MULTIPLICITY, monomials_at
+from dtifit_psd.model.least_squares import weighted_fit
+from dtifit_psd.model.tensors import outer_products
+
+# Degrees of freedom. Higher shells lie nearer the noise floor, and references also differ by
+# pulsation and drift, so each is used only while those before it give too few.
+AMPLE_FREEDOM, SCANT_FREEDOM = 12, 3
+QUARTIC_VOLUMES = 28  # a shell this large can spare 15 columns, which also follow crossing fibres
+QUARTIC_CONDITION = 30.0
+
+
+class VolumeGroup(NamedTuple):
+    """Volumes that are fitted together, and the design matrix for their log signal."""
+
+    volumes: np.ndarray
+    matrix: np.ndarray
+
+    @property
+    def freedom(self) -> int:
+        return len(self.volumes) - self.matrix.shape[1]
+
+
+class Residuals(NamedTuple):
+    """Of a chunk. Intensities are in each voxel's own unit, `fit.unconstrained.unit`."""
+
+    values: np.ndarray  # (volumes in the groups, voxels), times the root of their weights
+    freedom: np.ndarray  # (voxels,); 0 where nothing is left over
+    signal: np.ndarray  # (voxels,): the mean of the fitted signal in those volumes
+
+
+def _shell_group(table: GradientTable, volumes: np.ndarray) -> VolumeGroup | None:
+    directions = table.bvecs[volumes]
+    relative_b = (table.bvals[volumes] / table.bvals[volumes].mean())[:, None]
+    if len(volumes) >= QUARTIC_VOLUMES:
+        # Scaled so that turning the directions keeps the condition number.
+        quartic = relative_b * monomials_at(directions) * np.sqrt(MULTIPLICITY)
+        if condition_number(quartic) < QUARTIC_CONDITION:
+            return VolumeGroup(volumes, quartic)
+    quadratic = relative_b * outer_products(directions)
+    if len(volumes) > 6 and condition_number(quadratic) < SINGULAR_CONDITION:
+        return VolumeGroup(volumes, quadratic)
+    return None
+
+
+def volume_groups(table: GradientTable) -> list[VolumeGroup]:
+    """The groups whose residuals measure the noise. Empty if the scan has no sample to spare."""
+    groups: list[VolumeGroup] = []
+
+    def freedom() -> int:
+        return sum(group.freedom for group in groups)
+
+    for volumes in table.shells:
+        wanted = freedom() < AMPLE_FREEDOM and not table.reference[volumes].any()
+        if wanted and (group := _shell_group(table, volumes)):
+            groups.append(group)
+    references = np.flatnonzero(table.reference)
+    if freedom() < SCANT_FREEDOM and len(references) > 1:
+        groups.append(VolumeGroup(references, np.ones((len(references), 1))))
+    if not groups and len(table.bvals) > 7:  # no shell stands alone, so one tensor serves them all
+        relative_b = (table.bvals / table.bvals.max())[:, None]
+        matrix = np.hstack([np.ones_like(relative_b), relative_b * outer_products(table.bvecs)])
+        groups.append(VolumeGroup(np.arange(len(matrix)), matrix))
+    return groups
+
+
+def sample_weights(fit: VoxelFit) -> np.ndarray | None:
+    """Each sample's precision relative to a typical one's, (volumes, voxels); None for all ones.
+
+    That is the user's weights, scaled to a mean of 1 over the samples kept, times the robust
+    fit's trust.
+    """
+    weights, doubt = fit.observations.prior, fit.estimate.doubt
+    if weights is not None:
+        weights = weights * (np.count_nonzero(weights, axis=0) / weights.sum(axis=0))
+    if doubt is None:
+        return weights
+    return (1 - np.abs(doubt, dtype=float)) * (1 if weights is None else weights)
+
+
+def _fitted_signal(fit: VoxelFit, group: VolumeGroup, weights: np.ndarray | None) -> np.ndarray:
+    observations, (volumes, matrix) = fit.observations, group
+    if matrix.shape[1] == 1:
+        signal = observations.signal[volumes]
+        weights = np.ones_like(signal) if weights is None else weights
+        return np.broadcast_to((signal * weights).sum(axis=0) / weights.sum(axis=0), signal.shape)
+    linear = weighted_fit(
+        matrix,
+        observations.log_signal[volumes],
+        observations.measured_weights[volumes],
+        weights,
+        reweightings=1,
+        least_weight=observations.least_weight,
+    )
+    return np.exp(np.minimum(matrix @ linear.coefficients, 5))
+
+
+def shell_residuals(fit: VoxelFit) -> Residuals:
+    """The residuals of the signal itself, in which the noise is the same for every sample."""
+    observations, all_weights, doubt = fit.observations, sample_weights(fit), fit.estimate.doubt
+    values, freedom, signal = [], np.zeros(len(fit.fitted)), np.zeros(len(fit.fitted))
+    for group in volume_groups(fit.design.table):
+        weights = None if all_weights is None else all_weights[group.volumes]
+        predicted = _fitted_signal(fit, group, weights)
+        residuals = observations.signal[group.volumes] - predicted
+        spare = np.full(len(freedom), float(group.freedom))
+        if weights is not None:
+            residuals *= np.sqrt(weights)
+            lost = 0 if doubt is None else np.abs(doubt[group.volumes])
+            spare -= np.where(weights > 0, lost, 1).sum(axis=0)
+        usable = fit.fitted & (spare > 0.5) & np.isfinite(residuals.sum(axis=0))
+        residuals[:, ~usable] = 0
+        values.append(residuals)
+        freedom += np.where(usable, spare, 0)
+        signal += np.where(usable, spare * predicted.mean(axis=0), 0)
+    return Residuals(np.concatenate(values), freedom, signal / np.maximum(freedom, 0.5))
