@@ -49,7 +49,8 @@ class _Problems:
 
         excess = fitted.copy()
         excess[:, TENSOR] -= floor
-        self.scale = np.sqrt(np.vecdot(excess, sym.apply(operators, excess)))
+        self.scale = np.sqrt(np.vecdot(excess, (operators @ excess[..., None])[..., 0]))
+        self.unit_lengths = np.sqrt(operators.diagonal(axis1=1, axis2=2))
         blanks = np.zeros(count, bool), np.zeros(count, np.int32), np.zeros(count)
         self.answers = Constrained(fitted.copy(), *blanks, np.ones(count, bool))
 
@@ -60,8 +61,13 @@ class _Problems:
             forms[:, FLOOR] -= self.floor[which] @ self.to_forms[FLOOR, TENSOR].T
         return forms
 
+    def is_above_floor(self) -> np.ndarray:
+        return tensors.is_definite((self.answers.x[:, TENSOR] - self.floor).T)
+
     def solve(self, which: np.ndarray, coefficients: int) -> None:
         """Impose the constraints whose forms are the first `coefficients`, in these voxels."""
+        if not which.size:
+            return
         fitted, scale = self.fitted[which], self.scale[which, None]
         rows, to_forms = which % len(self.operators), self.to_forms[:coefficients]
         aim = Goal(AIM * self.goal.absolute, AIM * self.goal.relative, self.goal.max_iter)
@@ -72,9 +78,9 @@ class _Problems:
         x = np.where(moved[:, None], self._feasible(fitted + move, squares, which), fitted)
 
         # The objective at x, less the dual objective at y, in a form that does not cancel.
-        repair = x - fitted - move
-        gap = np.vecdot(moments, self.forms(x, which, coefficients))
-        gap += np.vecdot(repair, sym.apply(self.operators[rows], repair)) / 2
+        # ‖repair‖ is tiny, so the triangle inequality bounds it well enough.
+        repair = np.vecdot(np.abs(x - fitted - move), self.unit_lengths[rows])
+        gap = np.vecdot(moments, self.forms(x, which, coefficients)) + repair**2 / 2
         distance = np.vecdot(moments @ to_forms, move)
         allowed = np.maximum(self.goal.absolute * scale[:, 0] ** 2, self.goal.relative * distance)
 
@@ -130,10 +136,11 @@ def constrain_kurtosis(
     problems = _Problems(operators, fitted, floor, slope, Goal(tol, ATTAINABLE_GAP, max_iter))
     answers, solvable = problems.answers, problems.scale > 0
     non_negative = is_definite(_combined(QUARTIC_GRAM, fitted[:, QUARTIC]))
-    problems.solve(np.flatnonzero(solvable & ~non_negative), LOWER_BOUND.stop)
+    promising = solvable & problems.is_above_floor()
+    problems.solve(np.flatnonzero(promising & ~non_negative), LOWER_BOUND.stop)
 
     headroom = _combined(np.concatenate([-QUARTIC_GRAM, slope * TENSOR_GRAM]), answers.x)
-    settled = is_definite(headroom) & tensors.is_definite((answers.x[:, TENSOR] - floor).T)
+    settled = is_definite(headroom) & problems.is_above_floor()
     problems.solve(np.flatnonzero(solvable & ~settled), FLOOR.stop)
 
     # An operator that is singular but for rounding leaves no iterate. Give up on the kurtosis.
