@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dtifit_psd.errors import InputError
 
-FILE_NAME = r"(?:([^.].*)_)?(dwi|mask)(\.nii|\.nii\.gz|\.bval|\.bvec|\.b)"
+FILE_NAME = r"(?:([^.].*)_)?(dwi|mask|brainmask)(\.nii|\.nii\.gz|\.bval|\.bvec|\.b)"
 Entities = frozenset[tuple[str, str]]
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.io.alignment import line_up
 from dtifit_psd.io.files import looks_like_image, open_input, split_image_name
 from dtifit_psd.io.image import Image, open_image
 from dtifit_psd.io.text_table import read_matrix
@@ -22,29 +23,6 @@ def is_image(path: Path) -> bool:
         return looks_like_image(stream.read(348))
 
 
-def _voxel_map(scan: Image, other: Image, notes: Notes) -> np.ndarray | None:
-    """From the scan's voxels to the other image's, or None where they are stored alike."""
-    if not (scan.grid.oriented and other.grid.oriented) and scan.grid.shape == other.grid.shape:
-        return None
-    mapping = scan.grid.voxel_map(other.grid)
-    if mapping is None:
-        raise InputError(
-            f"{other.path} is on another grid ({other.grid}) than {scan.path} ({scan.grid}). "
-            "Resample it onto the scan, or make it from the scan."
-        )
-    if np.array_equal(mapping, np.eye(4)):
-        return None
-    text = f"{other.path}: stored as {other.grid.axes}; lined up with the scan's {scan.grid.axes}"
-    notes.repair(text, warn=False)
-    return mapping
-
-
-def _renumber(index: np.ndarray, mapping: np.ndarray, source: Image, target: Image) -> np.ndarray:
-    position = np.array(np.unravel_index(index, source.grid.shape, order="F"))
-    position = mapping[:3, :3] @ position + mapping[:3, 3:]
-    return np.ravel_multi_index(tuple(position), target.grid.shape, order="F")
-
-
 def open_companion(path: Path, scan: Image, volumes: int, role: str, notes: Notes) -> Image:
     image = open_image(path, notes)
     if image.volumes != volumes:
@@ -52,7 +30,7 @@ def open_companion(path: Path, scan: Image, volumes: int, role: str, notes: Note
             f"{path}: it has {image.volumes} volumes, and {role} needs {volumes}. "
             "Check the order of the arguments."
         )
-    _voxel_map(scan, image, Notes())
+    line_up(scan, image, Notes())
     return image
 
 
@@ -65,21 +43,22 @@ def read_mask(mask: Image, scan: Image, notes: Notes, truncate: bool = False) ->
             f"{mask.path}: the mask is empty: 0 of {values.size:,} voxels are "
             f"{'1 or more' if truncate else 'above zero'}. Make it again."
         )
-    if (mapping := _voxel_map(scan, mask, notes)) is None:
+    if (mapping := line_up(scan, mask, notes)) is None:
         return index
-    return np.sort(_renumber(index, np.rint(np.linalg.inv(mapping)).astype(int), mask, scan))
+    to_scan = np.rint(np.linalg.inv(mapping)).astype(int)
+    return np.sort(mask.grid.renumber(index, to_scan, scan.grid))
 
 
 def read_weights(
     weights: Image, scan: Image, used: np.ndarray, index: np.ndarray, notes: Notes
 ) -> np.ndarray:
-    if (mapping := _voxel_map(scan, weights, notes)) is not None:
-        index = _renumber(index, mapping, scan, weights)
+    if (mapping := line_up(scan, weights, notes)) is not None:
+        index = scan.grid.renumber(index, mapping, weights.grid)
     return scaled(weights, read_voxels(weights, used, index))
 
 
 def read_grad_dev(field: Image, scan: Image, index: np.ndarray) -> np.ndarray:
-    if _voxel_map(scan, field, Notes()) is not None:
+    if line_up(scan, field, Notes()) is not None:
         raise InputError(
             f"{field.path} is stored as {field.grid.axes} and {scan.path} as {scan.grid.axes}, so "
             "the frame of its components is unclear. Compute it on the scan's own grid."

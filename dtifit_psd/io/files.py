@@ -5,14 +5,15 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
-
-from isal import igzip, isal_zlib
+from typing import BinaryIO, cast
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.io.compression import CODECS, DamagedStream, Inflater, codec_of
 
-GZIP_MAGIC = b"\x1f\x8b"
-IMAGE_SUFFIXES = (".nii.gz", ".nii", ".hdr.gz", ".img.gz", ".hdr", ".img")
+MRTRIX_MAGIC, NRRD_MAGIC = b"mrtrix image", b"NRRD"
+COMPRESSED = tuple(f".{suffix}" for suffix in CODECS)
+NIFTI_SUFFIXES = tuple(kind + end for kind in (".nii", ".hdr", ".img") for end in (*COMPRESSED, ""))
+IMAGE_SUFFIXES = (*NIFTI_SUFFIXES, ".mif.gz", ".mif", ".mih", ".nrrd", ".nhdr")
 POINTERS = {
     b"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`.",
     b"/annex/objects/": "a git-annex pointer, not the data. Run `datalad get` or `git annex get`.",
@@ -29,7 +30,12 @@ def split_image_name(path: Path) -> tuple[str, str]:
 
 def _explain(path: Path, error: OSError) -> str:
     if isinstance(error, IsADirectoryError):
-        return "a folder, not a file. Name the file; convert DICOM folders with dcm2niix first."
+        from shlex import quote
+
+        return (
+            "a folder, not a file. Name the file; or, if it holds DICOM, convert it first: "
+            f"`dcm2niix -z y -o . {quote(os.path.abspath(path))}`."
+        )
     if isinstance(error, FileNotFoundError) and path.is_symlink():
         target = os.readlink(path)
         if "annex/objects" in target:
@@ -41,29 +47,45 @@ def _explain(path: Path, error: OSError) -> str:
 
 
 @contextmanager
-def open_input(path: Path) -> Iterator[BinaryIO]:
-    """The file's content. Compression is told by the content, not by the name."""
+def open_stored(path: Path) -> Iterator[io.BufferedReader]:
+    """The file's bytes as they are stored. Any failure to read them becomes an InputError."""
     try:
         with open(path, "rb") as file:
-            start = file.peek(32)
             for signature, explanation in POINTERS.items():
-                if start.startswith(signature):
+                if file.peek(32).startswith(signature):
                     raise InputError(f"{path}: {explanation}")
-            if start.startswith(GZIP_MAGIC):
-                with igzip.open(file) as inflated:
-                    yield inflated
-            else:
-                yield file
-    except EOFError as error:
-        raise InputError(
-            f"{path}: the gzip file is truncated. Copy or download it again."
-        ) from error
-    except (igzip.BadGzipFile, isal_zlib.error) as error:  # type: ignore[misc]
-        raise InputError(
-            f"{path}: the gzip file is corrupt ({error}). Copy or download it again."
-        ) from error
+            yield file
+    except DamagedStream as error:
+        raise InputError(f"{path}: {error}. Copy or download it again.") from error
     except OSError as error:
         raise InputError(f"{path}: {_explain(path, error)}") from error
+
+
+@contextmanager
+def open_input(path: Path) -> Iterator[BinaryIO]:
+    """The file's content. Compression is told by the content, not by the name."""
+    with open_stored(path) as file:
+        codec = codec_of(file.peek(32))
+        yield cast(BinaryIO, Inflater(file, CODECS[codec])) if codec else file
+
+
+def compression_of(path: Path) -> str | None:
+    """The key in CODECS of the file's compression, if it has any."""
+    with open_stored(path) as file:
+        return codec_of(file.peek(32))
+
+
+def stored_size(path: Path) -> int:
+    with open_stored(path) as file:
+        return os.fstat(file.fileno()).st_size
+
+
+def skip(stream: BinaryIO, count: int) -> int:
+    """Read past `count` bytes, or to the end. Returns how many there were."""
+    scratch, left = memoryview(bytearray(min(count, 1 << 18))), count
+    while left and (read := stream.readinto(scratch[:left])):  # type: ignore[attr-defined]
+        left -= read
+    return count - left
 
 
 def is_compressed(stream: BinaryIO) -> bool:
@@ -71,6 +93,8 @@ def is_compressed(stream: BinaryIO) -> bool:
 
 
 def looks_like_image(start: bytes) -> bool:
-    """Whether content begins with the header size of NIfTI-1 or NIfTI-2."""
+    """Whether content begins as an image does: for NIfTI, with the size of its header."""
+    if start.startswith((MRTRIX_MAGIC, NRRD_MAGIC + b"000")):
+        return True
     sizes = int.from_bytes(start[:4], "little"), int.from_bytes(start[:4], "big")
     return len(start) >= 348 and bool({348, 540} & set(sizes))

@@ -18,6 +18,7 @@ class HeadStart:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._stream: Any = None
         self._blocks: deque[memoryview] = deque()
         self._reading, self._usable = True, False
         self._open_file = ExitStack()
@@ -28,10 +29,10 @@ class HeadStart:
         with suppress(Exception):  # then the file is read afresh, and the error is reported there
             self._stream = self._open_file.enter_context(open_input(self.path))
             if is_compressed(self._stream):
-                while self._reading and len(self._blocks) < MOST_BLOCKS:
-                    if not (block := self._stream.read(BLOCK_BYTES)):
-                        break
+                room = MOST_BLOCKS * BLOCK_BYTES
+                while self._reading and room > 0 and (block := self._stream.read1(BLOCK_BYTES)):
                     self._blocks.append(memoryview(block))
+                    room -= len(block)
                 self._usable = True
 
     def _halt(self) -> None:
@@ -66,4 +67,4 @@ class HeadStart:
             filled += size
             if size < len(block):
                 self._blocks.appendleft(block[size:])
-        return filled + self._stream.readinto(buffer[filled:])  # type: ignore[attr-defined]
+        return filled + self._stream.readinto(buffer[filled:])

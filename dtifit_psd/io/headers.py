@@ -4,10 +4,10 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Header, Nifti1PairHeader
 from nibabel.nifti2 import Nifti2Header, Nifti2PairHeader
 
-from dtifit_psd.io.grid import Grid
+from dtifit_psd.io.grid import QUATERNION, Grid, mend_quaternion
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.storage import Storage
-from dtifit_psd.io.tensor_formats import FORMATS
+from dtifit_psd.io.tensor_formats import FORMATS, TensorFormat
 from dtifit_psd.version import __version__
 
 GEOMETRY = (
@@ -37,6 +37,16 @@ def _display_range(name: str, rows: np.ndarray) -> tuple[float, float]:
     return min(values[len(values) // 100], 0), max(values[len(values) * 99 // 100], 0)
 
 
+def _description(name: str, form: TensorFormat) -> str:
+    """Tools read a tensor in their own order and frame without complaint, so these are stated."""
+    text = f"dtifit-psd {__version__} {name}"
+    if name == "tensor":
+        return f"{text}: {form.order}, {form.frame} frame, {form.units}"
+    if name in (*VECTORS, "kurtosis"):
+        return f"{text}: {form.frame} frame"
+    return text
+
+
 def nifti_header(name: str, rows: np.ndarray, like: Image, storage: Storage) -> Nifti1Header:
     form, pair = FORMATS[storage.tensor_format], storage.pair
     version = 2 if max(like.grid.shape) > np.iinfo(np.int16).max else storage.nifti_version
@@ -50,9 +60,12 @@ def nifti_header(name: str, rows: np.ndarray, like: Image, storage: Storage) -> 
     header["vox_offset"] = 0 if pair else header.single_vox_offset
     for field in GEOMETRY.split():
         header[field] = like.header[field]
+    if not mend_quaternion(header):  # its code is 0, but nibabel reads it all the same
+        for field in QUATERNION:
+            header[field] = 0
     header["pixdim"][:4] = like.header["pixdim"][:4]
     header["xyzt_units"] = like.header["xyzt_units"] & 7 or 2  # space only; mm if unstated
-    header["descrip"] = f"dtifit-psd {__version__} {name}".encode()
+    header["descrip"] = _description(name, form).encode()
     scale = form.scale if name == "tensor" else 1
     header["cal_min"], header["cal_max"] = (scale * end for end in _display_range(name, rows))
     if as_matrix:
@@ -80,4 +93,6 @@ def nrrd_header(grid: Grid, compress: bool) -> bytes:
         "space origin": vectors(grid.affine[:3, 3]),
         "measurement frame": vectors(*np.eye(3)),
     }
-    return "\n".join(["NRRD0005", *(f"{k}: {v}" for k, v in fields.items()), "", ""]).encode()
+    lines = [f"{field}: {value}" for field, value in fields.items()]
+    comment = f"# {_description('tensor', FORMATS['nrrd'])}"
+    return "\n".join(["NRRD0005", comment, *lines, "", ""]).encode()

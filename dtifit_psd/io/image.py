@@ -1,31 +1,32 @@
-"""Read and check a NIfTI header, before any memory is spent on what it claims."""
+"""Open an image of any format, and check its header before any memory is spent on its claims."""
 
 import struct
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import product
 from math import isfinite, prod
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Header, data_type_codes
 from nibabel.nifti2 import Nifti2Header
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.io.files import is_compressed, open_input, split_image_name
+from dtifit_psd.io import files
+from dtifit_psd.io.compression import CODECS
 from dtifit_psd.io.grid import Grid, read_grid
 from dtifit_psd.io.head_start import HeadStart
+from dtifit_psd.model.gradients import RawTable
 from dtifit_psd.notes import Notes, name_shape
+
+if TYPE_CHECKING:
+    from dtifit_psd.io.layout import Layout
+    from dtifit_psd.io.payload import Payload
 
 MAX_VOXELS = 2**31  # in one volume: a cube of 1290
 MAX_VOLUMES = 32767
-MAX_INFLATION = 1032  # the most that deflate can compress
-OTHER_FORMATS = {
-    b"mrtrix image": "an MRtrix image. Convert it with `mrconvert -export_grad_fsl`.",
-    b"NRRD": "an NRRD file. Convert it to NIfTI.",
-    b"BZh": "bzip2-compressed. Decompress it first.",
-    b"\x28\xb5\x2f\xfd": "zstd-compressed. Decompress it first.",
-    b"PK\x03\x04": "a zip archive. Unpack it first.",
-}
 
 
 @dataclass(frozen=True)
@@ -35,45 +36,104 @@ class Image:
     path: Path
     header_path: Path
     data_path: Path
-    header: Nifti1Header
+    header: Nifti1Header  # the geometry that the maps inherit
     grid: Grid
-    volumes: int
+    volumes: int  # in all repetitions
     dtype: np.dtype
     offset: int
     slope: float
     intercept: float
     compressed: bool
     head_start: HeadStart | None = None
+    repetitions: int = 1  # the size of the dimensions beyond the fourth
+    layout: "Layout | None" = None  # None where the volumes follow one another
+    payload: "Payload | None" = None  # None where the voxels are simply `data_path`'s content
+    own_table: Callable[[Notes], RawTable] | None = None  # reads the table in the header
+    series: tuple["Image", ...] = ()  # the images that this one joins
 
     @property
     def volume_bytes(self) -> int:
         return self.grid.size * self.dtype.itemsize
 
+    @property
+    def seekable(self) -> bool:
+        """Whether any run of a volume's voxels can be read straight from `data_path`."""
+        return not (self.compressed or self.layout or self.payload or self.series)
+
+    @property
+    def files(self) -> list[Path]:
+        """Every file that holds part of it."""
+        if self.series:
+            return [path for image in self.series for path in image.files]
+        segments = self.payload.segments if self.payload else ()
+        return [self.header_path, self.data_path, *(segment.path for segment in segments)]
+
+    def open_content(self) -> AbstractContextManager[Any]:
+        """A stream in which the voxels start at `offset`."""
+        if self.payload:
+            return self.payload.open()
+        return self.head_start.resume() if self.head_start else files.open_input(self.data_path)
+
+
+def _refusal(path: Path, advice: str) -> InputError:
+    from dtifit_psd.io.conversions import with_paths
+
+    return InputError(f"{path}: {with_paths(advice, path)}")
+
+
+def complex_image(path: Path) -> InputError:
+    command = "mrcalc {file} -abs {stem}_magnitude" + (".mif" if ".mi" in path.name else ".nii.gz")
+    return _refusal(path, f"a complex image. Give its magnitude: `{command}`.")
+
+
+def count_volumes(sizes: list[int], path: Path) -> tuple[int, int]:
+    """The numbers of volumes and of repetitions, from sizes with those of space first."""
+    if prod(sizes[:3]) > MAX_VOXELS or prod(sizes[3:]) > MAX_VOLUMES:
+        raise InputError(
+            f"{path}: the header claims {name_shape(sizes)}, beyond the limit of {MAX_VOXELS:,} "
+            f"voxels and {MAX_VOLUMES:,} volumes. It is probably corrupt: convert it again."
+        )
+    beyond_space = [size for size in sizes[3:] if size > 1]
+    return prod(beyond_space), prod(beyond_space[1:])
+
+
+def _check_file_sizes(image: Image) -> None:
+    if payload := image.payload:
+        inflation = payload.most_inflation
+        claims = {
+            segment.path: segment.start + segment.skipped + payload.segment_bytes
+            for segment in payload.segments
+        }
+    else:
+        codec = files.compression_of(image.data_path)
+        inflation = CODECS[codec].most_inflation if codec else 1
+        claims = {image.data_path: image.offset + image.volumes * image.volume_bytes}
+    for path, claimed in claims.items():
+        if claimed > (held := files.stored_size(path)) * inflation:
+            raise InputError(
+                f"{path}: the header claims {name_shape((*image.grid.shape, image.volumes))} "
+                f"voxels, {claimed:,} bytes, more than a file of {held:,} bytes can hold. It is "
+                "truncated or corrupt: copy or convert it again."
+            )
+
 
 def _pair_member(path: Path, kind: str) -> Path:
-    stem, suffix = split_image_name(path)
+    stem, suffix = files.split_image_name(path)
     if suffix[:4].lower() not in (".hdr", ".img") or suffix[:4].lower() == kind:
         return path
-    endings = [kind + suffix[4:], kind, kind + ".gz", (kind + suffix[4:]).upper()]
-    candidates = [path.with_name(stem + ending) for ending in endings]
+    endings = [kind + end for end in (suffix[4:], "", *files.COMPRESSED)]
+    candidates = [path.with_name(stem + ending) for ending in (*endings, endings[0].upper())]
     return next((candidate for candidate in candidates if candidate.exists()), candidates[0])
 
 
-def _read_header(path: Path) -> Nifti1Header:
-    with open_input(path) as stream:
-        start = stream.read(Nifti2Header.sizeof_hdr)
+def _nifti_header(start: bytes, path: Path) -> Nifti1Header:
     for kind, byte_order in product((Nifti1Header, Nifti2Header), "<>"):
         size = kind.sizeof_hdr
         if len(start) >= size and start.startswith(struct.pack(f"{byte_order}i", size)):
             return kind(start[:size], byte_order, check=False)
-    guess = next((text for magic, text in OTHER_FORMATS.items() if start.startswith(magic)), None)
-    if start[128:132] == b"DICM":
-        guess = "a DICOM file. Convert the series with dcm2niix."
-    elif not start:
-        guess = "the file is empty. Copy or convert it again."
-    raise InputError(
-        f"{path}: {guess or 'not a NIfTI image, or truncated. Give a .nii or .nii.gz.'}"
-    )
+    from dtifit_psd.io.conversions import explain_other_format
+
+    raise InputError(f"{path}: {explain_other_format(path, start)}")
 
 
 def _stored_type(header: Nifti1Header, path: Path) -> np.dtype:
@@ -82,62 +142,70 @@ def _stored_type(header: Nifti1Header, path: Path) -> np.dtype:
     if code in data_type_codes.label and header.get_data_dtype().kind in "iuf":
         return header.get_data_dtype()
     if label.startswith("complex"):
-        raise InputError(f"{path}: a complex image. Give its magnitude.")
+        raise complex_image(path)
     if label.startswith("RGB"):
         raise InputError(f"{path}: an RGB image, probably a colour map. Give the original series.")
-    raise InputError(f"{path}: its voxels are of {label}. Convert them to float32.")
+    command = "mrconvert {file} -datatype float32 {stem}_float.nii.gz"
+    remedy = f"Convert them: `{command}`." if label == "binary" else "Export it again as float32."
+    raise _refusal(path, f"its voxels are of {label}. {remedy}")
 
 
-def _dimensions(header: Nifti1Header, path: Path) -> tuple[tuple[int, ...], int]:
+def _sizes(header: Nifti1Header, path: Path) -> list[int]:
     rank, *sizes = header["dim"].tolist()
     if not 1 <= rank <= 7 or min(sizes[:rank]) < 1:
         raise InputError(
             f"{path}: the header is corrupt (dim is {header['dim']}). Convert it again."
         )
-    sizes = sizes[:rank] + [1] * (3 - rank)
-    if sum(size > 1 for size in sizes[3:]) > 1:
-        raise InputError(
-            f"{path}: it is {name_shape(sizes)}, with more than four dimensions. "
-            "Give one series of 3D volumes."
-        )
-    if prod(sizes[:3]) > MAX_VOXELS or prod(sizes[3:]) > MAX_VOLUMES:
-        raise InputError(
-            f"{path}: the header claims {name_shape(sizes)}, beyond the limit of {MAX_VOXELS:,} "
-            f"voxels and {MAX_VOLUMES:,} volumes. It is probably corrupt: convert it again."
-        )
-    return tuple(sizes[:3]), prod(sizes[3:])
+    return sizes[:rank] + [1] * (3 - rank)
 
 
-def open_image(path: Path, notes: Notes) -> Image:
-    if path.exists() and not (path.is_file() or path.is_dir()):
-        raise InputError(f"{path}: a pipe or device. Save the image to a file first.")
-    header_path = _pair_member(path, ".hdr")
-    header = _read_header(header_path)
+def _open_nifti(path: Path, header_path: Path, header: Nifti1Header, notes: Notes) -> Image:
     magic = header["magic"].item()
     single = magic in (b"n+1", b"n+2")
     if not single and magic not in (b"ni1", b"ni2"):  # Analyze 7.5 keeps other things there
-        header["sform_code"] = header["qform_code"] = 0
+        header["sform_code"] = header["qform_code"] = header["xyzt_units"] = 0
     data_path = header_path if single else _pair_member(path, ".img")
-    dtype, (shape, volumes) = _stored_type(header, path), _dimensions(header, path)
+    dtype, sizes = _stored_type(header, path), _sizes(header, path)
+    volumes, repetitions = count_volumes(sizes, path)
 
     offset = float(header["vox_offset"])
     if not 0 <= offset < 2**62 or (not single and data_path == header_path):
         raise InputError(f"{path}: the header is corrupt (magic or offset). Convert it again.")
-    start = max(int(offset), header.single_vox_offset if single else 0)
-    with open_input(data_path) as stream:
-        compressed = is_compressed(stream)
-    claimed, held = start + prod(shape) * volumes * dtype.itemsize, data_path.stat().st_size
-    if claimed > held * (MAX_INFLATION if compressed else 1):
-        raise InputError(
-            f"{data_path}: the header claims {name_shape((*shape, volumes))} voxels, {claimed:,} "
-            f"bytes, more than a file of {held:,} bytes can hold. It is truncated or corrupt: "
-            "copy or convert it again."
-        )
     slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
     if slope == 0 or not isfinite(slope):  # the standard's way to say "not scaled"
         slope, intercept = 1, 0
-    grid = read_grid(header, shape, str(path), notes)
-    scaling = slope, intercept if isfinite(intercept) else 0
     return Image(
-        path, header_path, data_path, header, grid, volumes, dtype, start, *scaling, compressed
+        path,
+        header_path,
+        data_path,
+        header,
+        read_grid(header, tuple(sizes[:3]), str(path), notes),
+        volumes,
+        dtype,
+        max(int(offset), header.single_vox_offset if single else 0),
+        slope,
+        intercept if isfinite(intercept) else 0,
+        compressed=files.compression_of(data_path) is not None,
+        repetitions=repetitions,
     )
+
+
+def open_image(path: Path, notes: Notes) -> Image:
+    """A NIfTI, MRtrix or NRRD image, told by its content. Only the header is read."""
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path}: a pipe or device. Save the image to a file first.")
+    header_path = _pair_member(path, ".hdr")
+    with files.open_input(header_path) as stream:
+        start = stream.read(Nifti2Header.sizeof_hdr)
+    if start.startswith(files.MRTRIX_MAGIC):
+        from dtifit_psd.io.formats.mrtrix import open_mrtrix
+
+        image = open_mrtrix(header_path)
+    elif start.startswith(files.NRRD_MAGIC):
+        from dtifit_psd.io.formats.nrrd import open_nrrd
+
+        image = open_nrrd(header_path, notes)
+    else:
+        image = _open_nifti(path, header_path, _nifti_header(start, header_path), notes)
+    _check_file_sizes(image)
+    return image

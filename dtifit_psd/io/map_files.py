@@ -5,13 +5,12 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from isal import isal_zlib
 
+from dtifit_psd.io.compression import CODECS
 from dtifit_psd.io.headers import nifti_header, nrrd_header
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.storage import Storage
 
-GZIP_WINDOW = 31
 PIECE = 1 << 18  # bytes compressed at a time, so that the output stays in cache
 
 
@@ -23,7 +22,7 @@ def map_suffixes(name: str, storage: Storage) -> list[str]:
     if _is_nrrd(name, storage):
         return [".nrrd"]
     suffixes = [".hdr", ".img"] if storage.pair else [".nii"]
-    return [suffix + ".gz" * storage.compress for suffix in suffixes]
+    return [f"{suffix}.{storage.codec}" if storage.compress else suffix for suffix in suffixes]
 
 
 def _volumes(rows: np.ndarray, index: np.ndarray, size: int) -> Iterator[memoryview]:
@@ -34,14 +33,14 @@ def _volumes(rows: np.ndarray, index: np.ndarray, size: int) -> Iterator[memoryv
 
 
 def _write(
-    path: Path, parts: Iterable[bytes | memoryview], compress: bool, plain: bytes = b""
+    path: Path, parts: Iterable[bytes | memoryview], codec: str | None, plain: bytes = b""
 ) -> None:
     with open(path, "wb") as file:
         file.write(plain)
-        if not compress:
+        if codec is None:
             file.writelines(parts)
             return
-        deflater = isal_zlib.compressobj(1, wbits=GZIP_WINDOW)
+        deflater = CODECS[codec].compressor()
         for part in parts:
             for start in range(0, len(part), PIECE):
                 file.write(deflater.compress(part[start : start + PIECE]))
@@ -56,10 +55,11 @@ def write_map(
         field = np.zeros((like.grid.size, 6), "<f4")
         field[index] = rows.T
         text = nrrd_header(like.grid, storage.compress)
-        _write(paths[0], [field.ravel().view(np.uint8).data], storage.compress, plain=text)
+        voxels = field.ravel().view(np.uint8).data
+        _write(paths[0], [voxels], "gz" if storage.compress else None, plain=text)
         return
     header = nifti_header(name, rows, like, storage)
     head, volumes = [header.binaryblock + bytes(4)], _volumes(rows, index, like.grid.size)
     contents = [head, volumes] if storage.pair else [chain(head, volumes)]
     for path, parts in zip(paths, contents, strict=True):
-        _write(path, parts, storage.compress)
+        _write(path, parts, storage.codec if storage.compress else None)

@@ -9,3 +9,4 @@ class Storage:
     compress: bool = True
     nifti_version: int = 1
     pair: bool = False  # .hdr and .img
+    codec: str = "gz"  # or "bz2" or "zst": the suffix, where `compress` is set

@@ -1,17 +1,12 @@
 """Whether two gradient tables say the same, once both are in one frame."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from dtifit_psd.errors import InputError
-from dtifit_psd.io.image import open_image
-from dtifit_psd.io.tables import read_fsl_table, read_mrtrix_table
 from dtifit_psd.model.gradients import NO_DIRECTION, RawTable
 from dtifit_psd.model.settings import B_UNITS
 from dtifit_psd.model.shells import REFERENCE_B, tolerance
-from dtifit_psd.notes import Notes
 
 SAME_DIRECTION = 1.0  # degrees; rounding to two decimals turns a direction by up to 0.5
 
@@ -73,19 +68,3 @@ def count_entries(table: RawTable) -> int | None:
     """None where the table's b-values and directions differ in number."""
     bvals, bvecs = table.columns()
     return len(bvals) if len(bvals) == len(bvecs) else None
-
-
-def tables_disagree(dwi: Path, bvals: Path, bvecs: Path, grad: Path) -> bool:
-    """Whether the FSL pair and the MRtrix table `grad` would give `dwi` different tensors.
-
-    False where one of the four files cannot be read, or the tables differ in length.
-    """
-    try:
-        affine = open_image(dwi, Notes()).grid.affine
-        pair, world = read_fsl_table(bvals, bvecs), read_mrtrix_table(grad, affine)
-        count = count_entries(pair)
-        if not count or count != count_entries(world):
-            return False
-    except InputError:
-        return False
-    return bool(compare_tables(pair, world, np.arange(count)))

@@ -1,17 +1,41 @@
-"""Find and read gradient tables: FSL's pair of files, or MRtrix's one."""
+"""Find and read a series' gradient table: FSL's pair of files, one file, or the image's own."""
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.io import b_matrices, dialects
 from dtifit_psd.io.bids import find_inherited
 from dtifit_psd.io.files import split_image_name
-from dtifit_psd.io.text_table import read_matrix, read_rows, rectangular
-from dtifit_psd.model.frames import from_bvec_frame
+from dtifit_psd.io.image import Image
+from dtifit_psd.io.text_table import read_rows, rectangular
 from dtifit_psd.model.gradients import RawTable
-from dtifit_psd.notes import name_shape
+from dtifit_psd.notes import Notes
+
+WHOLE_TABLE_ENDINGS = (".b", ".bmtxt", ".b_table.txt")
+
+
+@dataclass(frozen=True)
+class ChosenTable:
+    """A table and the files that it came from. There are none if it is the image's own."""
+
+    raw: RawTable
+    bvals: Path | None = None
+    bvecs: Path | None = None
+    grad: Path | None = None
+
+
+def _names(image: Path, kind: str) -> list[str]:
+    stem, _ = split_image_name(image)
+    return [f"{stem}.{kind}", f"{stem}.{kind}s", f"{kind}s", kind]
+
+
+def _look_for(image: Path, kind: str) -> Path | None:
+    beside = (path for path in map(image.with_name, _names(image, kind)) if os.path.lexists(path))
+    return next(beside, None) or find_inherited(image, split_image_name(image)[0], f".{kind}")
 
 
 def find_beside(image: Path, kind: str) -> Path:
@@ -19,43 +43,83 @@ def find_beside(image: Path, kind: str) -> Path:
 
     In a BIDS dataset, a table may also be inherited.
     """
+    if path := _look_for(image, kind):
+        return path
     stem, _ = split_image_name(image)
-    names = [f"{stem}.{kind}", f"{stem}.{kind}s", f"{kind}s", kind]
-    beside = [path for path in map(image.with_name, names) if os.path.lexists(path)]
-    if beside:
-        return beside[0]
-    if inherited := find_inherited(image, stem, f".{kind}"):
-        return inherited
+    whole = (image.with_name(stem + ending) for ending in WHOLE_TABLE_ENDINGS)
+    other = next((f"{path} as --grad" for path in whole if path.exists()), None)
     raise InputError(
-        f"{image}: found no {kind}s beside it (looked for {', '.join(names)}). "
-        f"Name the file with --{kind}s, or give an MRtrix table with --grad."
+        f"{image}: found no {kind}s beside it (looked for {', '.join(_names(image, kind))}). "
+        f"Name the file with --{kind}s, or give {other or 'an MRtrix table with --grad'}."
     )
 
 
-def _read_bvals(path: Path) -> np.ndarray:
+def _refuse_whole_table(numbers: np.ndarray, path: Path, volumes: int | None, role: str) -> None:
+    if volumes and (dialect := dialects.name_dialect(numbers, volumes)):
+        raise InputError(
+            f"{path}: {dialect}, where only {role} belong. Pass it alone, as --grad, "
+            "to `dtifit-psd fit`."
+        )
+
+
+def read_bvals(path: Path, volumes: int | None = None) -> np.ndarray:
+    """Given the image's number of volumes, a table of another dialect is refused by name."""
     rows = read_rows(path, "b")
     values = np.concatenate(rows)
-    # Long rows get wrapped. Rows of small numbers are directions, whose shape tells the mistake.
-    if len({len(row) for row in rows}) == 1 and not (np.abs(values) > 2).any():
-        return np.array(rows)
-    return values
+    if len({len(row) for row in rows}) > 1:  # long rows get wrapped
+        return values
+    _refuse_whole_table(np.array(rows), path, volumes, "b-values")
+    # Rows of small numbers are directions, whose shape tells the mistake.
+    return values if (np.abs(values) > 2).any() else np.array(rows)
+
+
+def read_bvecs(path: Path, volumes: int | None = None) -> np.ndarray:
+    """As `read_bvals`. A b-matrix of directions alone is turned into them."""
+    numbers = rectangular(read_rows(path, "xyz"), path)
+    if 3 in numbers.shape:
+        return numbers
+    matrices = dialects.by_volume(numbers, volumes)
+    if matrices is not None and matrices.shape[1] != 4 and len(matrices) == volumes:
+        traces, directions, _ = b_matrices.decompose(matrices, str(path))
+        if dialects.is_unweighted(traces):
+            return directions.T
+    _refuse_whole_table(numbers, path, volumes, "directions")
+    return numbers
 
 
 def read_fsl_table(bvals: Path, bvecs: Path) -> RawTable:
-    return RawTable(_read_bvals(bvals), read_matrix(bvecs, "xyz"), str(bvals), str(bvecs))
+    return RawTable(read_bvals(bvals), read_bvecs(bvecs), str(bvals), str(bvecs))
 
 
 def read_mrtrix_table(path: Path, affine: np.ndarray) -> RawTable:
-    rows = read_rows(path, "xyzb")
-    if len(rows[0]) == 1 and rows[0][0] == len(rows) - 1:  # some exporters lead with the count
-        rows = rows[1:]
-    table = rectangular(rows, path)
-    if table.shape[1] != 4:
-        if len(table) != 4:
-            raise InputError(
-                f"{path}: found {name_shape(table.shape)} numbers, where an MRtrix table has four "
-                "columns, x y z b. For FSL tables use --bvals and --bvecs."
-            )
-        table = table.T
-    to_bvec_frame = from_bvec_frame("world", affine).T
-    return RawTable(table[:, 3], table[:, :3], str(path), str(path), to_bvec_frame)
+    return dialects.read_whole_table(path, affine)[0]
+
+
+def _read_grad(grad: Path, image: Image, notes: Notes) -> RawTable:
+    table, dialect = dialects.read_whole_table(grad, image.grid.affine, image.volumes)
+    if dialect.assumed_frame:
+        notes.repair(
+            f"{grad}: read as {dialect.name}, in {dialect.assumed_frame}. Such files do not "
+            "state their frame, and a wrong one mirrors V1: test it with `dtifit-psd check`"
+        )
+    return table
+
+
+def choose_table(
+    image: Image, bvals: Path | None, bvecs: Path | None, grad: Path | None, notes: Notes
+) -> ChosenTable:
+    """The files that are given; else the table in the image's header; else the files beside it."""
+    if grad:
+        return ChosenTable(_read_grad(grad, image, notes), grad=grad)
+    if image.own_table and not (bvals or bvecs):
+        return ChosenTable(image.own_table(notes))
+    # What was given is read first: that it is a whole table matters more than what is missing.
+    directions = read_bvecs(bvecs, image.volumes) if bvecs else None
+    if image.own_table and directions is not None and not (bvals or _look_for(image.path, "bval")):
+        own = image.own_table(notes)
+        return ChosenTable(RawTable(own.bvals, directions, own.bvals_name, str(bvecs)), None, bvecs)
+    bvals = bvals or find_beside(image.path, "bval")
+    values = read_bvals(bvals, image.volumes)
+    bvecs = bvecs or find_beside(image.path, "bvec")
+    directions = read_bvecs(bvecs, image.volumes) if directions is None else directions
+    return ChosenTable(RawTable(values, directions, str(bvals), str(bvecs)), bvals, bvecs)

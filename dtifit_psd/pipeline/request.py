@@ -8,8 +8,18 @@ from dtifit_psd.model.settings import DEFAULT_MAPS, TableOptions
 
 
 @dataclass(frozen=True)
+class Series:
+    """One image and its table. Tables that are None are looked for in it and beside it."""
+
+    dwi: Path
+    bvals: Path | None = None
+    bvecs: Path | None = None
+    grad: Path | None = None
+
+
+@dataclass(frozen=True)
 class Inputs:
-    """Tables that are None are looked for beside the image."""
+    """The first four fields are the first series. `more_series` are joined after it, in order."""
 
     dwi: Path
     bvals: Path | None = None
@@ -21,6 +31,11 @@ class Inputs:
     grad_dev: Path | None = None
     confounds: Path | None = None
     table: TableOptions = field(default_factory=TableOptions)
+    more_series: tuple[Series, ...] = ()
+
+    @property
+    def series(self) -> tuple[Series, ...]:
+        return Series(self.dwi, self.bvals, self.bvecs, self.grad), *self.more_series
 
 
 @dataclass(frozen=True)

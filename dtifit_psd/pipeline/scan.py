@@ -1,5 +1,6 @@
 """Open a scan and everything that goes with it. `open_scan` makes every cheap check first."""
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,13 +10,15 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.io import companions, tables
 from dtifit_psd.io.head_start import HeadStart
 from dtifit_psd.io.image import Image, open_image
+from dtifit_psd.io.series import join_images, join_tables
+from dtifit_psd.io.streaming import Consumer, stream_volumes
+from dtifit_psd.io.table_conflicts import warn_of_other_tables
 from dtifit_psd.io.voxels import SamplesOnDisk, Tick, read_signal, read_voxels, scaled
 from dtifit_psd.model.gradients import GradientTable, RawTable, interpret
 from dtifit_psd.model.samples import check_weights
-from dtifit_psd.model.shells import REFERENCE_B
 from dtifit_psd.notes import Notes, name_shape
 from dtifit_psd.pipeline.chunks import Voxels
-from dtifit_psd.pipeline.request import Inputs
+from dtifit_psd.pipeline.request import Inputs, Series
 
 
 @dataclass(frozen=True)
@@ -36,28 +39,78 @@ class Scan:
     def masked(self) -> bool:
         return self.mask_index is not None or self.inputs.auto_mask
 
-
-def _read_table(inputs: Inputs, image: Image) -> tuple[Inputs, RawTable]:
-    if inputs.grad:
-        return inputs, tables.read_mrtrix_table(inputs.grad, image.grid.affine)
-    bvals = inputs.bvals or tables.find_beside(inputs.dwi, "bval")
-    bvecs = inputs.bvecs or tables.find_beside(inputs.dwi, "bvec")
-    return replace(inputs, bvals=bvals, bvecs=bvecs), tables.read_fsl_table(bvals, bvecs)
+    @property
+    def has_fsl_table(self) -> bool:
+        """Whether the directions of all volumes came from one file of FSL's bvecs."""
+        return self.inputs.bvecs is not None and not self.inputs.more_series
 
 
-def open_scan(
-    inputs: Inputs, notes: Notes, integer_mask: bool = False, head_start: HeadStart | None = None
-) -> Scan:
-    image = open_image(inputs.dwi, notes)
-    if head_start and head_start.path == image.data_path:
-        image = replace(image, head_start=head_start)
+def _open_series(inputs: Inputs, notes: Notes, head_start: HeadStart | None) -> Image:
+    images = [open_image(series.dwi, notes) for series in inputs.series]
+    if head_start and head_start.path == images[0].data_path:
+        images[0] = replace(images[0], head_start=head_start)
+    image = join_images(images, notes)
     if image.volumes == 1:
         raise InputError(
             f"{inputs.dwi}: a 3D image ({name_shape(image.grid.shape)}), such as a mask or a "
             "single volume. Give the 4D diffusion series."
         )
-    inputs, raw = _read_table(inputs, image)
-    table = interpret(raw, image.volumes, inputs.table, notes, str(inputs.dwi))
+    real_paths = [os.path.realpath(series.dwi) for series in inputs.series]
+    for number, series in enumerate(inputs.series):
+        if real_paths[number] in real_paths[:number]:
+            notes.warn(f"{series.dwi}: it is given twice, so its volumes count twice")
+    return image
+
+
+def _check_repetitions(image: Image, table: RawTable) -> None:
+    each, entries = image.volumes // image.repetitions, len(table.columns()[0])
+    if image.repetitions > 1 and entries != image.volumes:
+        raise InputError(
+            f"{image.path}: it has more than four dimensions, with {image.repetitions} sets of "
+            f"{each} volumes, and {table.bvals_name} has {entries} b-values. If the sets are "
+            f"repetitions, give a table of all {image.volumes}, one set after another. If they are "
+            "echoes or the parts of complex numbers, give one series of magnitudes."
+        )
+
+
+def _read_table(inputs: Inputs, joined: Image, notes: Notes) -> tuple[Inputs, RawTable]:
+    """The inputs with the table files that were found, and the table of all volumes."""
+    options, first_volume = inputs.table, 0
+    found: list[Series] = []
+    parts: list[RawTable] = []
+    for series, image in zip(inputs.series, joined.series or [joined], strict=True):
+        chosen = tables.choose_table(image, series.bvals, series.bvecs, series.grad, notes)
+        if joined.series and not parts and _covers_all(inputs, chosen.raw, joined):
+            return inputs, chosen.raw
+        _check_repetitions(image, chosen.raw)
+        exclude = [number - first_volume for number in options.exclude]
+        warn_of_other_tables(image, chosen, exclude, options.flip, notes)
+        found.append(replace(series, bvals=chosen.bvals, bvecs=chosen.bvecs))
+        parts.append(chosen.raw)
+        first_volume += image.volumes
+    first, *more = found
+    inputs = replace(inputs, bvals=first.bvals, bvecs=first.bvecs, more_series=tuple(more))
+    return inputs, join_tables(parts, joined, options.exclude) if more else parts[0]
+
+
+def _covers_all(inputs: Inputs, table: RawTable, joined: Image) -> bool:
+    """Whether the user gave one table for all the series together."""
+    given = [bool(s.grad or (s.bvals and s.bvecs)) for s in inputs.series]
+    return given[0] and not any(given[1:]) and len(table.columns()[0]) == joined.volumes
+
+
+def open_scan(
+    inputs: Inputs,
+    notes: Notes,
+    integer_mask: bool = False,
+    head_start: HeadStart | None = None,
+    model: str = "dti",
+) -> Scan:
+    """Read every header and table, and the mask. With `integer_mask`, it is inside from 1 up."""
+    image = _open_series(inputs, notes, head_start)
+    inputs, raw = _read_table(inputs, image, notes)
+    name = " + ".join(str(series.dwi) for series in inputs.series)
+    table = interpret(raw, image.volumes, inputs.table, notes, name, model=model)
 
     mask = index = weights = slice_weights = field = confounds = None
     if inputs.mask:
@@ -74,16 +127,17 @@ def open_scan(
     if inputs.confounds:
         confounds = companions.read_confounds(inputs.confounds, table)
 
-    files = [path for path in vars(inputs).values() if isinstance(path, Path)]
+    named = (value for given in (inputs, *inputs.more_series) for value in vars(given).values())
+    files = [path for path in named if isinstance(path, Path)]
     for opened in filter(None, (image, mask, weights, field)):
-        files += [opened.header_path, opened.data_path]
+        files += opened.files
     return Scan(
         inputs, image, raw, table, notes, index, weights, slice_weights, field, confounds, files
     )
 
 
 def mean_weighted_image(scan: Scan, index: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    rows = np.flatnonzero(scan.table.bvals > REFERENCE_B)
+    rows = np.flatnonzero(~scan.table.reference)
     total = np.zeros(len(index))
     for row in rows:
         values = samples[row]
@@ -104,21 +158,50 @@ def _keep_brain(
     return index[inside], samples[:, : len(inside)]
 
 
-def load_voxels(scan: Scan, jobs: int, tick: Tick) -> tuple[np.ndarray, Voxels]:
-    """The numbers of the voxels to fit, and their data."""
-    image, used = scan.image, scan.table.used
-    samples: np.ndarray | SamplesOnDisk
-    if scan.mask_index is not None:
-        index = scan.mask_index
-        samples = (
-            read_voxels(image, used, index, jobs, tick)
-            if image.compressed
-            else SamplesOnDisk(image, used, index)
-        )
-    else:
-        index, samples = read_signal(image, used, jobs, tick)
+def _read_samples(
+    scan: Scan, jobs: int, tick: Tick, watch: Consumer | None
+) -> tuple[np.ndarray, np.ndarray | SamplesOnDisk]:
+    image, used, index = scan.image, scan.table.used, scan.mask_index
+    if index is None:
+        index, samples = read_signal(image, used, jobs, tick, watch)
         if scan.inputs.auto_mask and index.size:
-            index, samples = _keep_brain(scan, index, samples)
+            return _keep_brain(scan, index, samples)
+        return index, samples
+    if not image.seekable:
+        return index, read_voxels(image, used, index, jobs, tick, watch)
+    if watch:
+        stream_volumes(image, used, watch, jobs)
+    return index, SamplesOnDisk(image, used, index)
+
+
+def _read_joined_samples(
+    scan: Scan, jobs: int, tick: Tick, watch: Consumer | None
+) -> tuple[np.ndarray, np.ndarray | SamplesOnDisk]:
+    from dtifit_psd.pipeline.references import ReferenceComparison
+
+    comparison = ReferenceComparison(scan.image, scan.table)
+
+    def watch_both(row: int, volume: np.ndarray) -> None:
+        comparison.watch(row, volume)
+        if watch:
+            watch(row, volume)
+
+    index, samples = _read_samples(scan, jobs, tick, watch_both)
+    comparison.report(scan.notes)
+    return index, samples
+
+
+def load_voxels(
+    scan: Scan, jobs: int, tick: Tick, watch: Consumer | None = None
+) -> tuple[np.ndarray, Voxels]:
+    """The numbers of the voxels to fit, and their data.
+
+    watch(row, volume) is shown each volume in use, whole, flat and in the stored type. It may be
+    called on another thread, and must copy what it keeps.
+    """
+    image, used = scan.image, scan.table.used
+    read = _read_joined_samples if image.series else _read_samples
+    index, samples = read(scan, jobs, tick, watch)
     if not index.size:
         raise InputError(
             f"{image.path}: nothing could be fitted: 0 of {image.grid.size:,} voxels have signal"

@@ -1,0 +1,250 @@
+"""NRRD images: .nrrd, and .nhdr with its voxels in other files.
+
+pynrrd parses the header's fields. It would load every voxel at once, so they are streamed here.
+"""
+
+import re
+import sys
+import warnings
+from dataclasses import replace
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import nrrd
+import numpy as np
+
+from dtifit_psd.errors import InputError
+from dtifit_psd.io import files
+from dtifit_psd.io import image as images
+from dtifit_psd.io.compression import CODECS
+from dtifit_psd.io.conversions import with_paths
+from dtifit_psd.io.formats import common, nrrd_table
+from dtifit_psd.io.formats.common import corrupt
+from dtifit_psd.io.grid import Grid, length_unit, unoriented_grid
+from dtifit_psd.io.layout import Axis, Layout
+from dtifit_psd.io.payload import Payload, Segment
+from dtifit_psd.notes import Notes
+
+Fields = dict[str, Any]
+
+MAX_DATA_FILES = 200_000
+USED_FIELDS = (
+    "type, dimension, sizes, encoding, endian, kinds, spacings, space, space directions, "
+    "space origin, space units, measurement frame, byte skip, line skip, data file"
+)
+C_TYPES = {"char": "int8", "short": "int16", "int": "int32", "longlong": "int64"}
+ENCODINGS = {  # the codec, and how numbers are written
+    "raw": (None, "raw"),
+    "hex": (None, "hex"),
+    **dict.fromkeys(("txt", "text", "ascii"), (None, "text")),
+    **dict.fromkeys(("gz", "gzip"), ("gz", "raw")),
+    **dict.fromkeys(("bz2", "bzip2"), ("bz2", "raw")),
+}
+LPS = (-1, -1, 1)
+TO_RAS = {
+    **dict.fromkeys(("right-anterior-superior", "ras"), (1, 1, 1)),
+    **dict.fromkeys(("left-anterior-superior", "las"), (-1, 1, 1)),
+    **dict.fromkeys(("left-posterior-superior", "lps", "scanner-xyz"), LPS),
+}
+UNITS = {"m": 1e3, "cm": 10.0, "mm": 1.0, "": 1.0} | dict.fromkeys(
+    ("um", "µm", "μm", "micron", "microns"), 1e-3
+)
+
+
+def _read_header(path: Path) -> tuple[Fields, dict[str, str], list[str], int | None]:
+    """The fields, the key:=value pairs, the names after "data file: LIST", and the header's end."""
+    lines, end = common.read_header_lines(path, b"")
+    spelled = {name.replace(" ", ""): name for name in USED_FIELDS.split(", ")}  # "byteskip" too
+    field_lines, pairs, listed = [], {}, []
+    for number, line in enumerate(lines[1:], 1):
+        key, colon, value = line.partition(":")
+        if not line or line.startswith("#"):
+            continue
+        if not colon:
+            raise corrupt(path, f"line {number + 1} is {line[:40]!r}")
+        if value.startswith("="):
+            pairs[key.strip()] = value[1:].strip()
+        elif name := spelled.get(key.lower().replace(" ", "")):
+            if name != "data file":  # pynrrd takes a space within a vector for its end
+                value = re.sub(r"([(,]) | ([,)])", r"\1\2", " ".join(value.split()))
+            field_lines.append(f"{name}: {value}")
+            if name == "data file" and value.split()[:1] == ["LIST"]:
+                listed = list(filter(None, lines[number + 1 :]))
+                break
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            parsed = nrrd.read_header([lines[0], *field_lines])
+    except (nrrd.errors.NRRDError, ValueError, IndexError, OverflowError) as error:
+        raise corrupt(path, str(error)[:80]) from error
+    if missing := [name for name in ("type", "sizes", "encoding") if name not in parsed]:
+        raise corrupt(path, f"it has no {missing[0]}")
+    return dict(parsed), pairs, listed, end
+
+
+def _stored_type(fields: Fields, as_text: bool, path: Path) -> np.dtype:
+    name = re.sub(r"^signed| |_t$", "", fields["type"].lower().replace("unsigned", "u"))
+    name = re.sub(r"(short|long)int$", r"\1", name)
+    sign, base = ("u", name[1:]) if name.startswith("u") else ("", name)
+    name = sign + (C_TYPES | {"float": "float32", "double": "float64"}).get(base, base)
+    if not re.fullmatch(r"u?int(8|16|32|64)|float(32|64)", name):
+        raise corrupt(path, f"type is {fields['type'][:40]!r}")
+    if as_text or np.dtype(name).itemsize == 1:
+        return np.dtype(name)
+    if (endian := fields.get("endian", "").lower()) not in ("little", "big"):
+        raise corrupt(path, "endian is neither little nor big")
+    return np.dtype(name).newbyteorder("<" if endian == "little" else ">")
+
+
+def _space_axes(fields: Fields, count: int, path: Path) -> list[int]:
+    """Which three of the `count` axes are those of space."""
+    kinds = [kind.lower() for kind in fields.get("kinds", [])]
+    if tensor := next((kind for kind in kinds if re.search("matrix|color|complex", kind)), None):
+        raise InputError(f"{path}: its voxels are of kind {tensor[:40]}. Give the original series.")
+    if "space directions" in fields:
+        of_space = np.isfinite(fields["space directions"]).any(axis=1).tolist()
+    elif kinds:
+        of_space = [kind in ("space", "domain") for kind in kinds]
+    else:
+        of_space = [axis < 3 for axis in range(count)]
+    if len(of_space) != count or sum(of_space) != 3:
+        raise corrupt(path, "it does not give three axes of space")
+    return np.flatnonzero(of_space).tolist()
+
+
+def _to_ras(fields: Fields, path: Path, notes: Notes) -> np.ndarray:
+    space = fields.get("space", "").lower()
+    if space not in TO_RAS:
+        notes.warn(
+            f"{path}: its space is not anatomical, so left and right are unknown; assumed LPS"
+        )
+    return np.diag(np.array(TO_RAS.get(space, LPS), float))
+
+
+def _grid(
+    fields: Fields, sizes: list[int], axes: list[int], path: Path, notes: Notes
+) -> tuple[Grid, np.ndarray]:
+    """The grid, and the matrix from the header's space to RAS."""
+    shape = tuple(sizes[axis] for axis in axes)
+    if "space directions" not in fields:
+        given = np.abs(fields.get("spacings", []))
+        spacing = given[axes] if len(given) == len(sizes) else np.ones(3)
+        spacing = np.where((spacing > 1e-30) & (spacing < 1e20), spacing, 1)
+        grid = unoriented_grid(shape, spacing, f"{path}: it has no space directions", notes)
+        return grid, np.sign(grid.affine[:3, :3])
+    directions, origin = fields["space directions"][axes], fields.get("space origin", np.zeros(3))
+    units = {unit.lower() for unit in fields.get("space units", ["mm"])}
+    if directions.shape != (3, 3) or np.shape(origin) != (3,):
+        raise corrupt(path, "its space does not have three dimensions")
+    if len(units) != 1 or (unit := units.pop()) not in UNITS:
+        raise corrupt(path, "its space units are not all m, cm, mm or um")
+    scale = UNITS[unit]
+    if scale != 1:
+        scale = length_unit(unit, scale, np.linalg.norm(directions, axis=1), str(path), notes)
+    to_ras, affine = _to_ras(fields, path, notes), np.eye(4)
+    affine[:3] = scale * to_ras @ np.column_stack([*directions, origin])
+    return common.oriented_grid(shape, affine, path), to_ras
+
+
+def _layout(sizes: list[int], space_axes: list[int]) -> Layout | None:
+    axes, step = [], 1
+    for axis, size in enumerate(sizes):
+        axes.append(Axis(size, 0 if axis in space_axes else step))
+        step *= 1 if axis in space_axes else size
+    return Layout.unless_plain(axes)
+
+
+def _data_names(entry: str, listed: list[str], path: Path) -> list[str]:
+    """From one name, a list, or a printf pattern with its first and last numbers and a step."""
+    number = r"\s+(-?[0-9]{1,9})"
+    series = re.fullmatch(rf"([^%\s]*%[0-9]{{0,2}}d[^%\s]*){number * 3}(?:\s+[0-9]+)?", entry)
+    if not series:
+        return listed or [entry]
+    first, last, step = map(int, series.groups()[1:])
+    numbers = range(first, last + (1 if step > 0 else -1), step) if step else range(0)
+    if not 0 < len(numbers) <= MAX_DATA_FILES:
+        raise corrupt(path, f"data file is {entry[:40]!r}")
+    return [series[1] % number for number in numbers]
+
+
+def _after_lines(path: Path, start: int, lines: int) -> int:
+    with files.open_stored(path) as file:
+        file.seek(start)
+        while lines and (line := file.readline(1 << 16)):
+            lines -= line.endswith(b"\n")
+        return file.tell()
+
+
+def _with_skips(payload: Payload, segment: Segment, fields: Fields, path: Path) -> Segment:
+    lines, skipped = fields.get("line skip", 0), fields.get("byte skip", 0)
+    if lines < 0 or skipped < -1 or (skipped == -1 and payload.encoding != "raw"):
+        raise corrupt(path, f"line skip is {lines} and byte skip is {skipped}")
+    if lines:
+        segment = replace(segment, start=_after_lines(segment.path, segment.start, lines))
+    if skipped == -1:  # the voxels are the last bytes
+        held = files.stored_size(segment.path) - segment.start
+        if payload.codec:
+            with payload.open_segment(segment) as stream:
+                held = files.skip(stream, sys.maxsize)
+        skipped = max(held - payload.segment_bytes, 0)
+    return replace(segment, skipped=skipped)
+
+
+def _payload(
+    fields: Fields, listed: list[str], header_end: int | None, samples: int, path: Path
+) -> Payload:
+    if (encoding := fields["encoding"].lower()) not in ENCODINGS:
+        raise corrupt(path, f"encoding is {encoding[:40]!r}")
+    codec, numbers = ENCODINGS[encoding]
+    dtype = _stored_type(fields, numbers == "text", path)
+    if "data file" in fields:
+        names = _data_names(fields["data file"], listed, path)
+        segments = [Segment(common.data_file(path, name)) for name in names]
+    elif header_end is None:
+        raise corrupt(path, "it is truncated, or names no data file")
+    else:
+        segments = [Segment(path, header_end)]
+    if samples % len(segments):
+        raise corrupt(path, f"its voxels cannot be shared among {len(segments)} files")
+    payload = Payload((), samples // len(segments) * dtype.itemsize, dtype, codec, numbers)
+    return replace(payload, segments=tuple(_with_skips(payload, s, fields, path) for s in segments))
+
+
+@np.errstate(all="ignore")
+def open_nrrd(path: Path, notes: Notes) -> images.Image:
+    if codec := files.compression_of(path):
+        program = CODECS[codec].name
+        advice = (
+            f"an NRRD compressed whole. Unpack it: `{program} -dc {{file}} > {{stem}}_plain.nrrd`."
+        )
+        raise InputError(f"{path}: {with_paths(advice, path)}")
+    fields, pairs, listed, header_end = _read_header(path)
+    sizes = fields["sizes"].tolist()
+    if not 3 <= len(sizes) == fields.get("dimension", len(sizes)) <= 16 or min(sizes) < 1:
+        raise corrupt(path, "its sizes are not those of a volume or a series")
+    axes = _space_axes(fields, len(sizes), path)
+    others = [axis for axis in range(len(sizes)) if axis not in axes]
+    volumes, repetitions = images.count_volumes([sizes[axis] for axis in axes + others], path)
+    grid, to_ras = _grid(fields, sizes, axes, path, notes)
+    payload = _payload(fields, listed, header_end, prod(sizes), path)
+
+    frame = fields.get("measurement frame", np.eye(3))
+    table = partial(nrrd_table.read_table, pairs, frame, to_ras, grid.affine, path)
+    return images.Image(
+        path,
+        path,
+        payload.segments[0].path,
+        common.nifti_geometry(grid),
+        grid,
+        volumes,
+        payload.dtype,
+        offset=0,
+        slope=1.0,
+        intercept=0.0,
+        compressed=payload.codec is not None,
+        repetitions=repetitions,
+        layout=_layout(sizes, axes),
+        payload=payload,
+        own_table=table if nrrd_table.has_table(pairs) else None,
+    )
