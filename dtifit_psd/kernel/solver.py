@@ -46,6 +46,6 @@ def solve(
     )
     batch = _Batch(*addresses(*inputs), 0 if shared else size**2, *addresses(*outputs))
     order = ORDER_OF_SIZE[size]
-    if routine("solve_any_order")(order, c_int64(count), byref(batch), byref(settings)):
+    if routine("solve")(order, c_int64(count), byref(batch), byref(settings)):
         raise MemoryError
     return outputs

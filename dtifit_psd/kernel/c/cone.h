@@ -82,10 +82,13 @@ INLINE void factor_centring(int m, const vec *operator, const vec *w, vec *facto
     else packed_barrier_hessian(m, operator, w, factor), factor_ldl(size_of(m), factor);
 }
 
-/* Factor L(S) + L(X)M, the matrix of equation (4.20). */
-INLINE void factor_newton(int m, const vec *operator, const vec *x, const vec *s, vec *lu) {
+/* Factor L(S) + L(X)M in the lanes whose bits are set in `wanted`. */
+INLINE void factor_newton(int m, unsigned wanted, const vec *operator, const vec *x, const vec *s,
+                          vec *spread, vec *lu) {
     if (m == 3) factor_newton_matrix(operator, x, s, lu);
-    else packed_newton_matrix(m, operator, x, s, lu), factor_lu(size_of(m), lu);
+    else if (is_worth_spreading(m) && __builtin_popcount(wanted) == 1) {
+        factor_newton_alone(m, first_lane(wanted), operator, x, s, spread, lu);
+    } else packed_factor_newton(m, operator, x, s, lu);
 }
 
 INLINE void solve_newton(int m, const vec *lu, vec *x) {

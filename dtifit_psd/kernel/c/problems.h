@@ -57,7 +57,8 @@ INLINE int has_problems(const pass *job, const waiting_room *room) {
 INLINE mask is_short_of_goal(int m, const settings *set, const problem_group *group, vec gap,
                              const vec *s) {
     if (!has_relative_stop(set)) return gap >= group->fixed_goal;
-    vec squared_distance = gap - cone_dot(m, group->unconstrained, s), excess = gap * (1 / set->tol);
+    vec squared_distance = gap - cone_dot(m, group->unconstrained, s);
+    vec excess = gap * (1 / set->tol); /* squared below, which saves a square root */
     return excess * excess >= smaller(larger(squared_distance, splat(1e-6)), splat(1));
 }
 
@@ -139,7 +140,8 @@ INLINE unsigned answer_directly(int m, const batch *io, const waiting_room *room
 
 INLINE void list_restarts(const pass *job, waiting_room *room) {
     for (; room->next < job->count && room->backlog_length < LANES; room->next++) {
-        if (job->io->outcome[room->next] == STALLED) room->backlog[room->backlog_length++] = room->next;
+        if (job->io->outcome[room->next] != STALLED) continue;
+        room->backlog[room->backlog_length++] = room->next;
     }
 }
 

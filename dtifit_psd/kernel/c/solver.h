@@ -1,6 +1,7 @@
 /* Minimise <X, MX>/2 - <C, X> over positive semi-definite X: the twin of solver/interior.py.
  * Each lane follows its own problem's central path, and takes a new problem when that ends. */
 #include "packed.h"
+#include "newton.h"
 #include "cone.h"
 #include "steps.h"
 #include "problems.h"
@@ -12,6 +13,7 @@ typedef struct {
     problem_group group;
     mask iterations;
     unsigned occupied; /* a bit for each lane */
+    vec *spread;       /* for `factor_newton_alone` */
 } running_paths;
 
 INLINE void copy_lane(int count, const vec *from, int source, vec *to, int lane) {
@@ -45,16 +47,19 @@ INLINE unsigned advance(int m, const pass *job, int use_short_step, running_path
     const vec *operator = paths->group.operator;
     vec *x = paths->group.x, *s = paths->group.s, mu = cone_dot(m, x, s) * (1. / m);
     vec dx[MAX_SIZE], ds[MAX_SIZE], next_x[MAX_SIZE], next_s[MAX_SIZE];
+    vec local[36], *lu = m == 3 ? local : job->scratch; /* a local array can stay in registers */
+    factor_newton(m, paths->occupied, operator, x, s, paths->spread, lu);
     vec length = use_short_step
-        ? short_step(m, operator, x, s, mu, set->gamma, set->sigma, job->scratch, dx, ds)
-        : predictor_corrector(m, operator, x, s, mu, job->scratch, dx, ds);
+        ? short_step(m, operator, lu, x, s, mu, set->gamma, set->sigma, dx, ds)
+        : predictor_corrector(m, operator, lu, x, s, mu, dx, ds);
     EACH_COORDINATE(i, m) next_x[i] = x[i] + length * dx[i], next_s[i] = s[i] + length * ds[i];
     vec gap = cone_dot(m, next_x, next_s);
     mask inside = cone_contains(m, next_x) & cone_contains(m, next_s) & (gap > 0);
     /* A branch rather than a blend, so that the next step need not wait for these tests. */
     if (__builtin_expect(paths->occupied & lane_bits(~inside), 0)) {
         EACH_COORDINATE(i, m) {
-            next_x[i] = choose(inside, next_x[i], x[i]), next_s[i] = choose(inside, next_s[i], s[i]);
+            next_x[i] = choose(inside, next_x[i], x[i]);
+            next_s[i] = choose(inside, next_s[i], s[i]);
         }
     }
     mask short_of_goal = is_short_of_goal(m, set, &paths->group, gap, next_s);
@@ -130,8 +135,12 @@ FUNCTION unsigned follow_by_predictor_corrector(const pass *job, running_paths *
     return FOR_ORDER(follow, job->m, job, 0, paths);
 }
 
-/* In vectors: scratch and the centre, and an operator and four matrices for each of two groups. */
-#define SOLVER_MEMORY(size) (3 * (size) * (size) + 9 * (size) + STRIP)
+/* In vectors: scratch, the centre, an operator and four matrices for each of the two groups, the
+ * spread matrix, and what `jordan_times` reads beyond it. */
+INLINE size_t solver_memory(int m) {
+    const int size = size_of(m);
+    return size * size + size + 2 * (size * size + 4 * size) + size * SPREAD_WIDTH(size) + STRIP;
+}
 
 /* Returns the memory that is left. */
 INLINE vec *place_group(int size, problem_group *group, vec *memory) {
@@ -145,7 +154,8 @@ FUNCTION void run_pass(const pass *job) {
     const int size = size_of(job->m), use_short_step = job->set->short_step || job->restarting;
     waiting_room room = {.factor = job->scratch, .centre = job->scratch + size * size};
     running_paths paths = {0};
-    place_group(size, &paths.group, place_group(size, &room.group, room.centre + size));
+    vec *memory = place_group(size, &room.group, room.centre + size);
+    paths.spread = place_group(size, &paths.group, memory);
     if (job->io->operator_stride == 0) { /* one copy serves all, so there is room for its factors */
         room.factor = paths.group.operator;
         paths.group.operator = room.group.operator;
@@ -162,11 +172,14 @@ FUNCTION void run_pass(const pass *job) {
     }
 }
 
-/* One pass by the chosen rule, and a second by short steps for what the first did not certify. */
-FUNCTION void solve_batch(int m, int64_t count, const batch *io, const settings *set, vec *memory) {
-    /* Idle lanes compute too, and leftover bits could be slow subnormal numbers. */
-    memset(memory, 0, SOLVER_MEMORY(size_of(m)) * sizeof(vec));
-    pass job = {m, .count = count, .io = io, .set = set, .limit = set->max_iter, .scratch = memory};
+/* Solve `count` problems of an order from 1 to MAX_ORDER: one pass by the chosen rule, and a second
+ * by short steps for what the first did not certify. Returns 0, or 1 if memory ran out. */
+TARGET int EXPORTED(solve)(int m, int64_t count, const batch *io, const settings *set) {
+    const size_t bytes = solver_memory(m) * sizeof(vec);
+    vec *memory = aligned_alloc(sizeof(vec), bytes);
+    if (!memory) return 1;
+    memset(memory, 0, bytes); /* idle lanes compute too, and subnormal leftovers would be slow */
+    pass job = {m, .limit = set->max_iter, .count = count, .io = io, .set = set, .scratch = memory};
     if (!set->short_step) {
         int patience = set->restart_after ? set->restart_after : PREDICTOR_CORRECTOR_LIMIT;
         if (patience < job.limit) job.limit = patience;
@@ -174,20 +187,6 @@ FUNCTION void solve_batch(int m, int64_t count, const batch *io, const settings 
         job.restarting = 1, job.limit = set->max_iter;
     }
     run_pass(&job);
-}
-
-/* For m = 3, which needs no memory from the heap. */
-TARGET void EXPORTED(solve)(int64_t count, const batch *io, const settings *set) {
-    vec memory[SOLVER_MEMORY(6)];
-    solve_batch(3, count, io, set, memory);
-}
-
-/* For any m from 1 to MAX_ORDER. Returns 0, or 1 if memory ran out. */
-TARGET int EXPORTED(solve_any_order)(int m, int64_t count, const batch *io, const settings *set) {
-    size_t vectors = SOLVER_MEMORY(size_of(m));
-    vec *memory = aligned_alloc(sizeof(vec), vectors * sizeof(vec));
-    if (!memory) return 1;
-    solve_batch(m, count, io, set, memory);
     free(memory);
     return 0;
 }

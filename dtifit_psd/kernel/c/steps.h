@@ -1,14 +1,13 @@
-/* The start and the two step rules: the twins of solver/start.py and solver/steps.py.
- * `scratch` has room for an operator. At m = 3 a local array stands in, to stay in registers. */
+/* The start and the two step rules: the twins of solver/start.py and solver/steps.py. */
 
 enum { CENTRING_LIMIT = 200 };
 
-/* Damped Newton towards the D with MD = D^-1. */
+/* Damped Newton towards the D with MD = D^-1. `scratch` has room for an operator. */
 INLINE void analytic_centre(int m, const vec *operator, double gamma, vec *scratch,
                             vec *restrict d) {
     const double tolerance = gamma < 0.2 ? gamma / 4 : 0.05;
     vec md[MAX_SIZE], error[MAX_SIZE], inverse[MAX_SIZE], descent[MAX_SIZE], step[MAX_SIZE];
-    vec local[36], *hessian = m == 3 ? local : scratch;
+    vec local[36], *hessian = m == 3 ? local : scratch; /* a local array can stay in registers */
     EACH_COORDINATE(i, m) md[i] = cone_trace(m, operator + size_of(m) * i), d[i] = splat(0);
     cone_add_identity(m, d, root((double)m / cone_trace(m, md)));
     for (int count = 0; count < CENTRING_LIMIT; count++) {
@@ -54,11 +53,11 @@ INLINE void newton_direction(int m, const vec *operator, const vec *lu, const ve
     cone_apply(m, operator, dx, ds);
 }
 
-/* Steps 2 and 3 of Algorithm 4.1. Each rule writes a direction and returns a step length. */
-INLINE vec short_step(int m, const vec *operator, const vec *x, const vec *s, vec mu, double gamma,
-                      double sigma, vec *scratch, vec *dx, vec *ds) {
-    vec product[MAX_SIZE], local[36], *lu = m == 3 ? local : scratch;
-    factor_newton(m, operator, x, s, lu);
+/* Steps 2 and 3 of Algorithm 4.1. Each rule takes the factors of (4.20), writes a direction and
+ * returns a step length. */
+INLINE vec short_step(int m, const vec *operator, const vec *lu, const vec *x, const vec *s, vec mu,
+                      double gamma, double sigma, vec *dx, vec *ds) {
+    vec product[MAX_SIZE];
     cone_jordan(m, x, s, product);
     newton_direction(m, operator, lu, product, sigma * mu, dx, ds);
     vec norms = root(cone_dot(m, dx, dx) * cone_dot(m, ds, ds));
@@ -71,14 +70,12 @@ INLINE vec reciprocal_reach(int m, const vec *white_x, const vec *white_s, const
     return -smaller(cone_least_eigenvalue(m, white_x, dx), cone_least_eigenvalue(m, white_s, ds));
 }
 
-INLINE vec predictor_corrector(int m, const vec *operator, const vec *x, const vec *s, vec mu,
-                               vec *scratch, vec *dx, vec *ds) {
+INLINE vec predictor_corrector(int m, const vec *operator, const vec *lu, const vec *x,
+                               const vec *s, vec mu, vec *dx, vec *ds) {
     vec white_x[MAX_ORDER * MAX_ORDER], white_s[MAX_ORDER * MAX_ORDER];
     vec product[MAX_SIZE], second_order[MAX_SIZE], x_affine[MAX_SIZE], s_affine[MAX_SIZE];
-    vec local[36], *lu = m == 3 ? local : scratch;
     cone_whitening(m, x, white_x);
     cone_whitening(m, s, white_s);
-    factor_newton(m, operator, x, s, lu);
     cone_jordan(m, x, s, product);
 
     newton_direction(m, operator, lu, product, splat(0), dx, ds);

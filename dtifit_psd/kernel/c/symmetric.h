@@ -84,7 +84,9 @@ INLINE void factor_newton_matrix(const vec *matrix, const vec *x, const vec *s, 
     jordan_matrix(x, left);
     jordan_matrix(s, lu);
     EACH(i, 6) {
-        EACH(k, 6) if (COUPLED[i][k]) EACH(j, 6) lu[6 * i + j] += left[6 * i + k] * matrix[6 * k + j];
+        EACH(k, 6) if (COUPLED[i][k]) {
+            EACH(j, 6) lu[6 * i + j] += left[6 * i + k] * matrix[6 * k + j];
+        }
         factor_row(6, lu, i);
     }
 }
