@@ -1,0 +1,1 @@
+"""Estimate how the subject moved between volumes. Nothing here corrects it."""
