@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtifit_psd.errors import InputError, InputWarning, SettingError
+from dtifit_psd.errors import InputError, InputWarning, NothingFitted, SettingError
 from dtifit_psd.kernel import library
 from dtifit_psd.model.design import build_design
 from dtifit_psd.model.gradients import RawTable, interpret
@@ -19,6 +19,7 @@ from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Job, Voxels
 from dtifit_psd.pipeline.parallel import fit_in_chunks
 from dtifit_psd.pipeline.statistics import count_voxels
+from dtifit_psd.plausibility.review import review
 from dtifit_psd.solver.checks import real_array
 
 SCALARS = {"fa": "FA", "md": "MD", "ad": "AD", "rd": "RD", "mode": "MO", "s0": "S0"}
@@ -139,7 +140,7 @@ def fit(
     inside = (signal > 0).any(axis=-1) if mask is None else _matching("mask", mask, space) > 0
     if not inside.any():
         cause = "data has no signal" if mask is None else "mask is empty"
-        raise InputError(f"{cause}: 0 of {inside.size:,} voxels are above zero. Check it.")
+        raise NothingFitted(f"{cause}: 0 of {inside.size:,} voxels are above zero. Check it.")
     # Voxels are taken in a file's order, first axis fastest, so the command gives the same results.
     inside = inside.T
     used = slice(None) if len(table.used) == table.volumes else table.used
@@ -159,6 +160,7 @@ def fit(
         float_type=np.float64,
     )
     fitted = fit_in_chunks(job, voxels, jobs)
+    review(job.design, fitted.census, len(voxels), "data", notes)
     count_voxels(fitted, "data", notes)
     for text in notes.warnings:
         warnings.warn(text, InputWarning, stacklevel=2)

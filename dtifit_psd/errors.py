@@ -13,5 +13,9 @@ class SettingError(InputError):
     """A setting is out of range, or contradicts another."""
 
 
+class NothingFitted(InputError):
+    """The inputs are sound, but no voxel in them can be fitted."""
+
+
 class InputWarning(UserWarning):
     """The Python API repaired an input, or doubts it."""

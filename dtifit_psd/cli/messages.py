@@ -1,5 +1,6 @@
 """What the commands tell the user. It all goes to standard error."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,24 +25,50 @@ def spoken_notes() -> Notes:
     return Notes(on_warning=lambda text: say(f"Warning: {text}."))
 
 
-def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> None:
-    voxels, settings = record["voxels"], record["settings"]
-    say(
-        f"Fitted {voxels['fitted']:,} voxels to {len(record['volumes_used'])} volumes "
-        f"({settings['method']}) in {seconds:.1f} s."
+def _describe_constraint(record: dict[str, Any]) -> str:
+    voxels = record["voxels"]
+    if record["settings"]["solver"] == "none":
+        return "No constraint was applied, so tensors may have negative eigenvalues."
+    if not voxels["constrained"]:
+        return "Every tensor was positive without the constraint."
+    return (
+        f"The constraint acted in {voxels['constrained']:,} "
+        f"({voxels['constrained'] / voxels['fitted']:.1%}): median "
+        f"{record['iterations']['median']} iterations, worst gap {record['worst_gap']:.1e}."
     )
-    if settings["solver"] == "none":
-        say("No constraint was applied, so tensors may have negative eigenvalues.")
-    elif voxels["constrained"]:
-        say(
-            f"The constraint acted in {voxels['constrained']:,} "
-            f"({voxels['constrained'] / voxels['fitted']:.1%}): median "
-            f"{record['iterations']['median']} iterations, worst gap {record['worst_gap']:.1e}."
-        )
-    else:
-        say("Every tensor was positive without the constraint.")
+
+
+def _describe_samples(record: dict[str, Any]) -> Iterator[str]:
+    samples, voxels = record["samples"], record["voxels"]
+    changes = {
+        "dropped_as_fill": "dropped {:,} zeros in bright tissue as missing data",
+        "dropped_not_finite": "dropped {:,} samples that were NaN or infinite",
+        "zeros_replaced": "replaced {:,} zeros in the noise by small values",
+    }
+    if made := [text.format(samples[key]) for key, text in changes.items() if samples[key]]:
+        sentence = ", and ".join(made)
+        yield f"{sentence[0].upper()}{sentence[1:]} (status 4)."
+    if voxels["failed"]:
+        yield f"{voxels['failed']:,} voxels had too few samples left, and are zero (status 16)."
     if "outliers" in record:
-        say(f"Found {record['outliers']['total']:,} outliers in {voxels['outliers']:,} voxels.")
+        yield f"Found {record['outliers']['total']:,} outliers in {voxels['outliers']:,} voxels."
+    if voxels["implausible"]:
+        where = "" if "mask" in record["inputs"] else ", the background included"
+        yield (
+            f"In {voxels['implausible']:,} voxels{where}, the samples fit no tissue and FA means "
+            "nothing; the map `implausible` marks them."
+        )
+
+
+def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> None:
+    """Say what a finished fit did, from its record."""
+    say(
+        f"Fitted {record['voxels']['fitted']:,} voxels to {len(record['volumes_used'])} volumes "
+        f"({record['settings']['method']}) in {seconds:.1f} s."
+    )
+    say(_describe_constraint(record))
+    for sentence in _describe_samples(record):
+        say(sentence)
     say(f"Wrote {len(record['files']) + 1} files: {prefix}_*")
 
 

@@ -12,7 +12,7 @@ from dtifit_psd.model.least_squares import LinearFit, weighted_fit
 from dtifit_psd.model.nonlinear import refine
 from dtifit_psd.model.robust import Rates, RobustWeights, is_outlier, robust_weights
 from dtifit_psd.model.samples import Observations, Stored, observe, observe_and_fit
-from dtifit_psd.model.screening import screen
+from dtifit_psd.model.screening import Screen
 from dtifit_psd.model.status import Status
 
 REWEIGHTINGS = {"ols": 0, "wls": 0, "iwls": 2, "robust": 2, "nlls": 2}
@@ -48,7 +48,7 @@ class VoxelFit:
         rates: Rates | None = None,
     ) -> None:
         self.design, self.as_stored, self.weights = design, stored, weights
-        self.screened = screen(design.table, stored, weights, mend=not design.settings.fsl_rules)
+        self.screened = Screen(design.table, mend=not design.settings.fsl_rules)(stored, weights)
         self.stored = self.screened.stored
         self.distortion: np.ndarray | None
         self.distortion, valid_field = (None, True) if grad_dev is None else _distortion(grad_dev)

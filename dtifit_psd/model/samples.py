@@ -25,20 +25,14 @@ class Stored(NamedTuple):
     slope: float = 1.0
     intercept: float = 0.0
 
-    def signal(self, dtype: type = np.float64) -> np.ndarray:
+    def signal(self) -> np.ndarray:
         """A scaled copy."""
-        signal: np.ndarray = self.values.astype(dtype, order="C")
+        signal = self.values.astype(np.float64, order="C")
         if self.slope != 1:
             signal *= self.slope
         if self.intercept:
             signal += self.intercept
         return signal
-
-    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each voxel's lowest and largest signal. Both are NaN where a sample is."""
-        ends = np.stack([self.values.min(axis=0), self.values.max(axis=0)])
-        first, second = self._replace(values=ends).signal()
-        return (first, second) if self.slope > 0 else (second, first)
 
     def take(self, voxels: np.ndarray) -> "Stored":
         return self._replace(values=self.values.take(voxels, axis=1))

@@ -65,6 +65,7 @@ def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fi
             "units": form.units,
         },
         "voxels": statistics.count_voxels(fitted, str(scan.image.path), scan.notes),
+        "samples": statistics.count_samples(fitted),
         **statistics.solver_statistics(fitted),
         "median": statistics.medians(fitted),
         **describe_scan(scan),

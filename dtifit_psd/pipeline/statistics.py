@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dtifit_psd.errors import InputError
+from dtifit_psd.errors import NothingFitted
 from dtifit_psd.model.status import Status
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted
@@ -15,17 +15,32 @@ def count_voxels(fitted: Fitted, name: str, notes: Notes) -> dict[str, int]:
     status = fitted.maps["status"][0]
     counts = {str(flag.name).lower(): int(np.count_nonzero(flag.is_set(status))) for flag in Status}
     if not counts["fitted"]:
-        raise InputError(
+        raise NothingFitted(
             f"{name}: nothing could be fitted: 0 of {status.size:,} voxels have enough usable "
             "samples. Check the image, the mask and any weights in a viewer."
         )
-    for flag, text in {
-        "failed": "could not be fitted, for lack of usable samples, and are zero (status 16)",
-        "uncertified": "are positive but not certified as optimal (status 8)",
-    }.items():
-        if counts[flag]:
-            notes.warn(f"{name}: {counts[flag]:,} voxels {text}")
-    return counts
+    # Those lost to fill are counted in the summary, and have a warning of their own when many.
+    if failed := counts["failed"] - fitted.census.counts["failed_for_fill"]:
+        notes.warn(
+            f"{name}: {failed:,} voxels could not be fitted, for lack of usable samples, and are "
+            "zero (status 16)"
+        )
+    if uncertified := counts["uncertified"]:
+        notes.warn(
+            f"{name}: {uncertified:,} voxels are positive but not certified as optimal (status 8)"
+        )
+    return counts | {"implausible": fitted.census.counts["implausible"]}
+
+
+def count_samples(fitted: Fitted) -> dict[str, int]:
+    """The samples that were not fitted as they are stored. Wrap-around is counted in voxels."""
+    census = fitted.census
+    return {
+        "dropped_as_fill": int(np.sum(census.filled)),
+        "dropped_not_finite": census.counts["not_finite"],
+        "zeros_replaced": census.counts["replaced"],
+        "voxels_wrapped": census.counts["wrapped"],
+    }
 
 
 def solver_statistics(fitted: Fitted) -> dict[str, Any]:

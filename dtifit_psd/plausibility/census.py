@@ -16,12 +16,12 @@ class Census:
     """Of one chunk, or summed over a scan's."""
 
     counts: Counter[str] = field(default_factory=Counter)
-    dropped: np.ndarray | int = 0  # samples, by volume used
+    filled: np.ndarray | int = 0  # samples dropped as fill, by volume used
     probes: list[np.ndarray] = field(default_factory=list)  # signal (volumes, voxels); NaN: dropped
 
     def add(self, other: "Census") -> None:
         self.counts.update(other.counts)
-        self.dropped = self.dropped + other.dropped
+        self.filled = self.filled + other.filled
         self.probes += other.probes
 
 
@@ -47,12 +47,22 @@ def _at_integer_limit(fit: VoxelFit) -> tuple[int, int]:
     return int(((high == limit).any(axis=0) & ~lone_spike).sum()), int(lone_spike.sum())
 
 
+def _not_finite(fit: VoxelFit) -> int:
+    values = fit.as_stored.values
+    if values.dtype.kind != "f":
+        return 0
+    altered = np.flatnonzero(fit.unconstrained.altered)
+    return int(np.count_nonzero(~np.isfinite(values.take(altered, axis=1))))
+
+
 def take_census(fit: VoxelFit, numbers: np.ndarray, share: float) -> Census:
     """`numbers` are the chunk's voxels' in the grid, so the probe does not depend on chunks."""
     screened = fit.screened
     clipped, wrapped_negative = _at_integer_limit(fit)
     counts = Counter(
         replaced=screened.replaced,
+        not_finite=_not_finite(fit),
+        unresolved=len(screened.unresolved),
         wrapped=screened.wrapped,
         wrapped_negative=wrapped_negative,
         clipped=clipped,
@@ -63,4 +73,4 @@ def take_census(fit: VoxelFit, numbers: np.ndarray, share: float) -> Census:
     probe = fit.stored.take(picked).signal()
     if fit.weights is not None:
         probe[fit.weights[:, picked] == 0] = np.nan
-    return Census(counts, screened.dropped, [probe])
+    return Census(counts, screened.filled, [probe])

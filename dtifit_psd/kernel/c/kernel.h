@@ -4,6 +4,7 @@
 #include "symmetric.h"
 #include "solver.h"
 #include "samples.h"
+#include "fill.h"
 #include "least_squares.h"
 #include "eigensystem.h"
 #if __has_include("kurtosis.h")

@@ -22,16 +22,24 @@ typedef struct {
         signal[n] = load(value, LANES) * slope + intercept;                        \
     }
 
-/* Returns each voxel's least weight. */
-FUNCTION vec observe(const stored_samples *in, int64_t samples, int64_t first, int64_t voxels,
-                     vec *restrict log_signal, vec *restrict weights) {
+/* The scaled samples of the voxels from `first` on. */
+FUNCTION void read_stored(const stored_samples *in, int64_t samples, int64_t first, int64_t voxels,
+                          vec *restrict signal) {
     const int used = lanes_left(first, voxels), ahead = first + 32 < voxels ? 32 : 0;
-    const double slope = in->slope, intercept = in->intercept, negligible = in->negligible;
-    vec *signal = log_signal;
+    const double slope = in->slope, intercept = in->intercept;
     if (in->type == INT16) READ_AS(int16_t)
     else if (in->type == UINT16) READ_AS(uint16_t)
     else if (in->type == FLOAT32) READ_AS(float)
     else READ_AS(double)
+}
+
+/* Returns each voxel's least weight. */
+FUNCTION vec observe(const stored_samples *in, int64_t samples, int64_t first, int64_t voxels,
+                     vec *restrict log_signal, vec *restrict weights) {
+    const int used = lanes_left(first, voxels);
+    const double negligible = in->negligible;
+    vec *signal = log_signal;
+    read_stored(in, samples, first, voxels, signal);
 
     vec peak = signal[0], lowest = signal[0], zero_if_finite = splat(0);
     for (int64_t n = 0; n < samples; n++) {

@@ -1,0 +1,211 @@
+"""Whether each volume is as bright as its table entry says.
+
+The model of the log signal is linear, so the mean over voxels follows it as each voxel does, and
+with almost no noise. Each check returns what it found, in words, or None.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dtifit_psd.model.shell_model import shell_model
+from dtifit_psd.notes import name_volumes
+from dtifit_psd.plausibility.probe import Probe, median
+
+# Differences of the log signal, which are about the relative ones.
+BRIGHTER_THAN_REFERENCE = 0.15
+REFERENCE_SCATTER = 0.12  # drift and inflow stay within this
+SHELL_MISMATCH = 0.12
+LEAST_GAIN = 0.07
+STEP_DEVIATIONS = 5.0
+STRAY_LEVEL = 0.15
+STRAY_DEVIATIONS = 6.0  # crossing fibres stray from a tensor too, but in many volumes at once
+SMOOTH_B = 3100.0  # s/mm²; above it, parallel fibres are far from any tensor
+ENOUGH_VOXELS = 400
+SHORTEST_RUN = 4  # volumes
+MOST_SHIFT = 5  # volumes
+
+
+class Levels(NamedTuple):
+    """One entry for each volume that can be judged."""
+
+    level: np.ndarray  # the tissue's mean log signal
+    numbers: np.ndarray  # in the image
+    bvals: np.ndarray
+    reference: np.ndarray
+    shells: list[np.ndarray]  # positions in these arrays
+    model: np.ndarray  # (volumes, columns): a tensor, and a level for each shell
+    caution: float  # 1 or more: a few voxels' mean has their own noise and artefacts
+
+    @classmethod
+    def of(cls, probe: Probe) -> "Levels":
+        table, (volumes, log_signal) = probe.table, probe.complete
+        smooth = table.bvals[volumes] <= max(SMOOTH_B, 1.1 * table.bvals[~table.reference].min())
+        volumes, log_signal = volumes[smooth], log_signal[smooth]
+        members = (np.flatnonzero(np.isin(volumes, shell)) for shell in table.shells)
+        return cls(
+            log_signal.mean(axis=1),
+            table.used[volumes],
+            table.bvals[volumes],
+            table.reference[volumes],
+            [shell for shell in members if shell.size],
+            shell_model(probe.design)[volumes],
+            max(1, np.sqrt(ENOUGH_VOXELS / log_signal.shape[1])),
+        )
+
+
+def residual_maker(matrix: np.ndarray) -> np.ndarray:
+    """I − H: the matrix that takes data to their least-squares residuals."""
+    basis, singular, _ = np.linalg.svd(
+        matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300), full_matrices=False
+    )
+    basis = basis[:, singular > 1e-6 * singular[0]]
+    return np.eye(len(matrix)) - basis @ basis.T
+
+
+def _percent(log_ratio: float) -> str:
+    return f"{abs(np.expm1(log_ratio)):.0%} {'brighter' if log_ratio > 0 else 'darker'}"
+
+
+def _stray_weighted(levels: Levels) -> dict[int, float]:
+    """The weighted volumes that the others do not predict, by position, and by how much."""
+    candidates = np.flatnonzero(~levels.reference)
+    maker = residual_maker(levels.model[candidates])
+    strays: dict[int, float] = {}
+    while len(strays) < len(candidates) / 3 and np.trace(maker) > 2.5:
+        residual, freedom = maker @ levels.level[candidates], maker.diagonal().copy()
+        judged = np.flatnonzero(freedom > 0.1)
+        worst = judged[np.argmax(residual[judged] ** 2 / freedom[judged])]
+        deviation = residual[worst] / freedom[worst]
+        maker = maker - np.outer(maker[worst], maker[worst]) / freedom[worst]  # leaves it out
+        if abs(deviation) < STRAY_LEVEL * levels.caution:
+            break
+        strays[int(candidates[worst])] = float(deviation)
+    freedom, remaining = np.zeros((2, len(levels.level)))
+    freedom[candidates], remaining[candidates] = maker.diagonal(), maker @ levels.level[candidates]
+    scatter, at_floor = np.zeros(len(levels.level)), np.zeros(len(levels.level), bool)
+    for shell in levels.shells:  # a tensor's misfit grows with b
+        pooled = shell if freedom[shell].sum() > 2 else candidates
+        scatter[shell] = np.sqrt(np.sum(remaining[pooled] ** 2) / max(freedom[pooled].sum(), 1))
+        # Along parallel fibres the noise floor lifts the darkest volumes above any tensor.
+        at_floor[shell] = levels.level[shell] < median(levels.level[shell]) - STRAY_LEVEL
+    return {
+        at: by
+        for at, by in strays.items()
+        if abs(by) > STRAY_DEVIATIONS * scatter[at] and not (by > 0 and at_floor[at])
+    }
+
+
+def _shift(levels: Levels) -> str:
+    """Words for a shift of the table that would put every reference on a brightest volume."""
+    brightest = np.zeros(len(levels.level), bool)
+    brightest[np.argsort(-levels.level)[: levels.reference.sum()]] = True
+    for steps in range(1, MOST_SHIFT + 1):
+        for way, word in ((1, "early"), (-1, "late")):
+            if np.array_equal(np.roll(levels.reference, way * steps), brightest):
+                return f", as if its entries came {steps} too {word}"
+    return ""
+
+
+def misplaced_references(levels: Levels) -> str | None:
+    """Volumes listed as weighted that look like references, and the reverse."""
+    level, reference = levels.level, levels.reference
+    if reference.all() or not reference.any():
+        return None
+    brightest = level[reference].max()
+    lowest_shell = median(level[levels.shells[1]])
+    bright = ~reference & (level > brightest + BRIGHTER_THAN_REFERENCE)
+    for position, deviation in _stray_weighted(levels).items():
+        bright[position] |= deviation > 0 and level[position] > brightest - REFERENCE_SCATTER
+    top = max(brightest, level[bright].max(initial=-np.inf))
+    dark = reference & (top - level > max(0.7 * (top - lowest_shell), 2 * REFERENCE_SCATTER))
+
+    found = []
+    if bright.any():
+        found.append(f"weighted {name_volumes(levels.numbers[bright])} as bright as a reference")
+    if dark.any():
+        found.append(f"reference {name_volumes(levels.numbers[dark])} as dark as a weighted volume")
+    if not found:
+        return None
+    return (
+        f"the brightness contradicts the table{_shift(levels)}: the image has "
+        f"{', and '.join(found)}. Check that the table lists the volumes in the image's order"
+    )
+
+
+def gain_step(levels: Levels) -> str | None:
+    """Runs that were scaled differently and then joined."""
+    count = len(levels.level)
+    maker = residual_maker(levels.model)
+    residual = maker @ levels.level
+    starts = np.arange(SHORTEST_RUN, count - SHORTEST_RUN + 1)
+    if not starts.size or np.trace(maker) < 3.5:
+        return None
+    steps = np.cumsum(maker[::-1], axis=0)[::-1][starts]  # what the model leaves of each step
+    size = np.maximum(np.einsum("sn,sn->s", steps, steps), 0.1)
+    gain = steps @ residual / size
+    explained = gain**2 * size
+    # Within a shell of its own a step may lie anywhere, and a run starts with its references.
+    opens_run = levels.reference[starts] & ~levels.reference[starts - 1]
+    best = np.argmax(explained * np.where(opens_run, 1.1, 1))
+    left = residual @ residual - explained[best]
+    is_significant = explained[best] > STEP_DEVIATIONS**2 * left / (np.trace(maker) - 1)
+    if (
+        abs(gain[best]) < LEAST_GAIN * levels.caution
+        or explained[best] < 2 * left
+        or not is_significant
+    ):
+        return None
+    return (
+        f"volumes {levels.numbers[starts[best]]} to {levels.numbers[-1]} are "
+        f"{_percent(gain[best])} than those before them predict, as when runs of different gain "
+        "are joined. Scale each run by its own references before joining them"
+    )
+
+
+def unequal_references(levels: Levels) -> str | None:
+    references = np.flatnonzero(levels.reference)
+    if len(references) < 2:
+        return None
+    level = levels.level[references]
+    # References differ in b too, and free water loses 0.3% for each s/mm².
+    allowed = REFERENCE_SCATTER * levels.caution + 3e-3 * np.ptp(levels.bvals[references])
+    deviation = level - np.sort(level)[len(level) // 2]
+    odd = np.abs(deviation) > allowed
+    if not odd.any():
+        return None
+    return (
+        f"the references differ in brightness: {name_volumes(levels.numbers[references[odd]])} "
+        f"up to {_percent(deviation[np.abs(deviation).argmax()])} than the rest, as when runs of "
+        "different gain are joined. Scale each run by its own references, or use --exclude"
+    )
+
+
+def misordered_shells(levels: Levels) -> str | None:
+    """In any mixture of tissue the log signal falls with b, and ever more slowly."""
+    shells = [s for s in levels.shells if len(s) >= 6 or levels.reference[s].all()]
+    b = [levels.bvals[shell].mean() for shell in shells]
+    level = [levels.level[shell].mean() for shell in shells]
+    for n in range(1, len(shells)):
+        rise, too_dark = level[n] - level[n - 1], 0.0
+        if n > 1 and b[n - 1] - b[0] > 0.2 * b[n]:
+            too_dark = level[0] + (level[n - 1] - level[0]) * (b[n] - b[0]) / (b[n - 1] - b[0])
+            too_dark -= level[n] + SHELL_MISMATCH * b[n] / b[n - 1] / 2
+        if rise > SHELL_MISMATCH / 2 or too_dark > SHELL_MISMATCH / 2:
+            return (
+                f"the shell at b={b[n]:.0f} ({name_volumes(levels.numbers[shells[n]])}) is too "
+                f"{'bright' if rise > 0 else 'dark'} beside the one at b={b[n - 1]:.0f} for any "
+                "tissue. Check the b-values, and that the shells have the same gain and echo time"
+            )
+    return None
+
+
+def stray_volumes(levels: Levels) -> str | None:
+    if not (strays := _stray_weighted(levels)):
+        return None
+    numbers = levels.numbers[sorted(strays)]
+    return (
+        f"the brightness of {name_volumes(numbers)} contradicts the table: up to "
+        f"{_percent(max(strays.values(), key=abs))} than the other volumes predict. Check the "
+        f"table's order, or pass --exclude {','.join(map(str, numbers))}"
+    )

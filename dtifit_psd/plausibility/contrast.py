@@ -1,0 +1,133 @@
+"""Whether the contrast between volumes is what the table's directions would give.
+
+A whole brain is about equally bright in every direction, so these checks look within voxels. Each
+returns what it found, in words, or None.
+"""
+
+import numpy as np
+
+from dtifit_psd.model.tensors import outer_products
+from dtifit_psd.notes import name_volumes
+from dtifit_psd.plausibility.brightness import MOST_SHIFT, SMOOTH_B, residual_maker
+from dtifit_psd.plausibility.probe import Probe, median
+
+ANISOTROPY = 5  # a tensor's degrees of freedom, besides its size
+LEAST_DIRECTIONS, LEAST_VOXELS = 10, 150
+LEAST_CONTRAST = 0.05  # in the log signal; artefacts give an isotropic phantom less
+# The share of the strongest five patterns' variance that a table explains: near 1 if it is right.
+UNEXPLAINED, WELL_EXPLAINED, CLEARLY_BETTER = 0.3, 0.85, 0.25
+SWAP_GAIN = 2.5  # volumes' worth of residual that exchanging two entries must remove
+LEAST_NOISE = 0.005  # in the log signal; with less, volumes may be equal by symmetry
+
+
+def repeated_volumes(probe: Probe) -> str | None:
+    """Volumes that are copies of an earlier one, though their table entries differ."""
+    table, (volumes, log_signal) = probe.table, probe.complete
+    weighting = table.bvals[:, None] * outer_products(table.bvecs)
+    first_with: dict[bytes, int] = {}
+    copies = {}
+    for volume, row in zip(volumes, log_signal, strict=True):
+        original = first_with.setdefault(row.tobytes(), volume)
+        if np.abs(weighting[volume] - weighting[original]).max() > table.reference_b:
+            copies[table.used[volume]] = table.used[original]
+    if not copies:
+        return None
+    if len(first_with) > 1:
+        matrix = np.column_stack([np.ones(len(weighting)), table.bvals**2, weighting])[volumes]
+        maker = residual_maker(matrix)
+        is_exact = np.sqrt(np.mean((maker @ log_signal) ** 2)) < LEAST_NOISE
+        is_uniform = np.ptp(log_signal, axis=1).max() < LEAST_NOISE
+        if is_exact and (np.trace(maker) > 0.5 or is_uniform):
+            return None
+    return (
+        f"the image repeats itself where the table does not: {name_volumes(copies)} "
+        f"identical to {name_volumes(sorted(set(copies.values())))}. Convert the series again, "
+        "or leave the copies out with --exclude"
+    )
+
+
+class _Patterns:
+    """How a shell's volumes vary together over voxels. Anisotropy makes five strong patterns."""
+
+    def __init__(self, log_signal: np.ndarray, directions: np.ndarray) -> None:
+        contrast = log_signal - log_signal.mean(axis=0)
+        size = np.linalg.norm(contrast, axis=0)
+        self.typical = median(size) / np.sqrt(len(contrast))
+        contrast /= np.maximum(size, median(size) + 1e-12)  # or misaligned edges would dominate
+        self.moments = contrast @ contrast.T
+        self.spectrum = np.linalg.eigvalsh(self.moments)[1:]  # without the mean, which is gone
+        self.noise = median(self.spectrum[:-ANISOTROPY])
+        model = np.column_stack([np.ones(len(directions)), outer_products(directions)])
+        self.maker = residual_maker(model)
+
+    @property
+    def are_clear(self) -> bool:
+        return self.typical > LEAST_CONTRAST and self.spectrum[-ANISOTROPY:].mean() > 3 * self.noise
+
+    def residual(self, order: np.ndarray) -> float:
+        """The variance that tensors leave, if volume n has the table's direction order[n]."""
+        return float(np.vdot(self.maker[np.ix_(order, order)], self.moments))
+
+    def explained(self, order: np.ndarray) -> float:
+        """1 if the directions explain all that five patterns can, and 0 if no more than chance."""
+        chance = ANISOTROPY * self.spectrum.mean()
+        possible = self.spectrum[-ANISOTROPY:].sum() - chance
+        return float(self.spectrum.sum() - self.residual(order) - chance) / possible
+
+    def best_swap(self) -> np.ndarray:
+        """The order with those two entries exchanged that lower the residual most."""
+
+        def distances(matrix: np.ndarray) -> np.ndarray:
+            return matrix.diagonal()[:, None] + matrix.diagonal() - matrix - matrix.T
+
+        change = distances(self.maker) * distances(self.moments)
+        change -= 2 * distances(self.maker @ self.moments)
+        pair = np.array(np.unravel_index(change.argmin(), change.shape))
+        order = np.arange(len(change))
+        order[pair] = pair[::-1]
+        return order
+
+
+def _better_order(patterns: _Patterns, numbers: np.ndarray) -> str | None:
+    given = np.arange(len(numbers))
+    orders = {
+        f"when shifted by {n:+}": np.roll(given, n) for n in range(-MOST_SHIFT, MOST_SHIFT + 1)
+    }
+    orders["in reverse order"] = given[::-1]
+    best = max(orders, key=lambda name: patterns.explained(orders[name]))
+    explained = patterns.explained(given)
+    listed = f"the directions listed for {name_volumes(numbers)}"
+    if patterns.explained(orders[best]) > max(explained + CLEARLY_BETTER, 2 * UNEXPLAINED):
+        return f"{listed} fit them far better {best}"
+    if explained < UNEXPLAINED:
+        return f"{listed} explain little of the contrast between them"
+
+    swapped = patterns.best_swap()
+    gain = 1 - patterns.residual(swapped) / patterns.residual(given)
+    # Where fibres all run alike, their misfit is one pattern, which a swap can lower by chance.
+    fibres_vary = patterns.spectrum[-ANISOTROPY] > 0.1 * patterns.spectrum[-1]
+    needed = SWAP_GAIN / (len(numbers) - ANISOTROPY - 1) if fibres_vary else 0.75
+    is_real = patterns.explained(swapped) > max(WELL_EXPLAINED, explained + 0.005)
+    if gain > needed and is_real:
+        pair = name_volumes(numbers[swapped != given])
+        return f"the directions listed for {pair} fit them far better when exchanged"
+    return None
+
+
+def shuffled_directions(probe: Probe) -> str | None:
+    """Directions that are out of order within a shell, which leaves its brightness as it is."""
+    table, (volumes, log_signal) = probe.table, probe.complete
+    shells = [np.isin(volumes, shell) & ~table.reference[volumes] for shell in table.shells]
+    shells = [members for members in shells if members.sum() >= LEAST_DIRECTIONS]
+    if log_signal.shape[1] < LEAST_VOXELS:
+        return None
+    for rank, members in enumerate(shells):
+        if rank and table.bvals[volumes[members]].min() > SMOOTH_B:
+            break
+        patterns = _Patterns(log_signal[members], table.bvecs[volumes[members]])
+        if patterns.are_clear and (found := _better_order(patterns, table.used[volumes[members]])):
+            return (
+                f"{found}. Check that the table is this scan's and in the image's order, and that "
+                "the volumes are aligned"
+            )
+    return None

@@ -1,0 +1,118 @@
+"""Warn of what the samples say against their table or their file, once they have been read."""
+
+import numpy as np
+
+from dtifit_psd.errors import InputError
+from dtifit_psd.model import tensors
+from dtifit_psd.model.design import Design
+from dtifit_psd.notes import Notes, name_volumes
+from dtifit_psd.plausibility import brightness, contrast
+from dtifit_psd.plausibility.census import Census
+from dtifit_psd.plausibility.probe import Probe, median
+
+LEAST_VOXELS = 16  # fewer cannot speak for a scan
+BELIEVABLE_MD = (5e-5, 4e-3)  # mm²/s; from cold fixed tissue to beyond free water
+LEAST_FALL = 0.03  # of the log signal, from the references to the highest shell
+MOSTLY = 0.5
+EMPTY_VOLUME = 0.3  # of the tissue
+NOTABLE_SHARE = 0.005  # of the voxels; real brains have a few lost or clipped at their edge
+
+
+def review(design: Design, census: Census, voxels: int, name: str, notes: Notes) -> None:
+    """Warn of what the `census` of so many fitted `voxels` shows. `name` is the image's.
+
+    Raises InputError if the b-values' units were guessed, and the signal contradicts the guess.
+    """
+    _warn_of_stored_values(census, voxels, design.settings.fsl_rules, name, notes)
+    signal = np.concatenate(census.probes, axis=1)
+    if signal.shape[1] < LEAST_VOXELS and not (design.table.guessed_units and signal.size):
+        return
+    with np.errstate(all="ignore"):
+        probe = Probe(design, signal)
+        if not len(probe):
+            return
+        _warn_of_empty_volumes(probe, census, name, notes)
+        # One fault sets off several checks, so only the most specific speaks.
+        if finding := _contradiction(probe) or _unlike_tissue(probe):
+            notes.warn(f"{name}: {finding}")
+
+
+def _warn_of_stored_values(
+    census: Census, voxels: int, left_alone: bool, name: str, notes: Notes
+) -> None:
+    counts = census.counts
+    if counts["wrapped"]:
+        outcome = "Convert it again as float32" if left_alone else "They were restored"
+        notes.repair(
+            f"{name}: {counts['wrapped']:,} voxels have large negative samples, which mark integer "
+            f"wrap-around: unsigned values stored as signed. {outcome}"
+        )
+    if counts["wrapped_negative"]:
+        notes.warn(
+            f"{name}: {counts['wrapped_negative']:,} dim voxels have a weighted sample near the "
+            "largest integer, which marks wrap-around: negative values stored as unsigned. Their "
+            "maps are wrong; repeat the preprocessing with float32 output"
+        )
+    if counts["clipped"] > NOTABLE_SHARE * voxels:
+        notes.warn(
+            f"{name}: {counts['clipped']:,} voxels have samples clipped at the largest integer, "
+            "so their MD is too low. Convert or preprocess it again as float32"
+        )
+    lost = counts["failed_for_fill"] + counts["unresolved"]
+    if lost > NOTABLE_SHARE * voxels:
+        notes.warn(
+            f"{name}: {lost:,} bright voxels have zeros that look like resampling's fill, and too "
+            "few other samples to give a tensor. Mask out those in the `implausible` map, and "
+            "those with status 16"
+        )
+
+
+def _warn_of_empty_volumes(probe: Probe, census: Census, name: str, notes: Notes) -> None:
+    empty = (probe.missing_share > EMPTY_VOLUME) & (census.filled >= EMPTY_VOLUME * len(probe))
+    if empty.any():
+        notes.warn(
+            f"{name}: up to {probe.missing_share[empty].max():.0%} of the tissue is zero in "
+            f"{name_volumes(probe.table.used[empty])}; those samples were dropped"
+        )
+
+
+def _contradiction(probe: Probe) -> str | None:
+    volumes, log_signal = probe.complete
+    if log_signal.shape[1] < LEAST_VOXELS or len(volumes) < 7:
+        return None
+    levels = brightness.Levels.of(probe)
+    return (
+        contrast.repeated_volumes(probe)
+        or brightness.gain_step(levels)
+        or brightness.misplaced_references(levels)
+        or brightness.unequal_references(levels)
+        or brightness.misordered_shells(levels)
+        or brightness.stray_volumes(levels)
+        or contrast.shuffled_directions(probe)
+    )
+
+
+def _unlike_tissue(probe: Probe) -> str | None:
+    table, fitted = probe.table, probe.tensors
+    if not fitted.size:
+        return None
+    md = median(tensors.trace(fitted)) / 3
+    if md * np.ptp(table.bvals) < LEAST_FALL:
+        return (
+            "the signal does not fall with b in most of the tissue, so the maps mean nothing. "
+            "Check that this is the original diffusion series, with its own table"
+        )
+    if not BELIEVABLE_MD[0] <= md <= BELIEVABLE_MD[1]:
+        found = f"a median MD of {md:.2g} mm2/s, where tissue has about 0.0007"
+        if table.guessed_units:
+            raise InputError(
+                f"{table.name}: read as {table.guessed_units}, the b-values give {found}. Correct "
+                "them to s/mm2, or insist on their units with --b-units."
+            )
+        return f"the b-values give {found}. Check their units, and the image's scaling"
+    if (share := 1 - tensors.is_definite(fitted).mean()) > MOSTLY and len(probe) >= LEAST_VOXELS:
+        return (
+            f"{share:.0%} of the tissue has a negative eigenvalue before the constraint, so FA is "
+            "far too high. Check the table and the volumes' alignment; otherwise noise dominates"
+        )
+    return None
