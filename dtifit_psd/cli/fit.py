@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 from dtifit_psd.cli import options as shared
-from dtifit_psd.cli.messages import announce_verdict, spoken_notes, summarise
+from dtifit_psd.cli.habits import is_image_name
+from dtifit_psd.cli.messages import announce_verdict, say, spoken_notes, summarise
 from dtifit_psd.model.map_choice import choose_maps
 from dtifit_psd.model.settings import DEFAULT_MAPS, FitSettings
 from dtifit_psd.pipeline.request import Inputs, Outputs
@@ -23,6 +24,12 @@ def output_prefix(out: str | None, dwi: Path) -> Path:
         raise click.UsageError("--out was given an empty prefix.")
     if out is None or os.path.basename(out) in ("", ".", ".."):
         return Path(out or "", split_image_name(dwi)[0])
+    if is_image_name(out):
+        stem = Path(out).with_name(split_image_name(Path(out))[0])
+        say(
+            f"Warning: --out is a prefix, not a file name, so the maps are named {out}_FA and so "
+            f"on. You may have meant --out {stem}."
+        )
     return Path(out)
 
 

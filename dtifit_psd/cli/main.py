@@ -9,17 +9,28 @@ from typing import Any
 
 import click
 
+from dtifit_psd.cli import habits
 from dtifit_psd.cli.batch import batch
 from dtifit_psd.cli.check import check
 from dtifit_psd.cli.demo import demo
 from dtifit_psd.cli.fit import fit
 from dtifit_psd.cli.fsl import fsl
-from dtifit_psd.cli.messages import say
+from dtifit_psd.cli.messages import printable, say
 from dtifit_psd.errors import DtifitError, SettingError
 from dtifit_psd.version import __version__
 
 
 class Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if args and (command := self.commands.get(args[0])):
+            own = click.Context(command, ctx, args[0])
+            args = [args[0], *habits.respell(args[1:], command, own)]
+        elif args and (meant := habits.suggest_command(args)):
+            raise click.UsageError(f"A command is missing. Did you mean: {printable(meant)}", ctx)
+        else:
+            args = habits.respell(args, self, ctx)
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -86,6 +97,8 @@ def run() -> None:
     gc.set_threshold(100_000)
     # The threads that inflate and compress need the GIL often, but only for a moment.
     sys.setswitchinterval(1e-4)
+    if os.path.basename(sys.argv[0]) == "dtifit":  # a link in place of FSL's own
+        sys.argv.insert(1, "fsl")
     try:
         main(prog_name="dtifit-psd")
     finally:

@@ -1,5 +1,6 @@
 """Options that several commands share, and the settings that they make."""
 
+import re
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any, TypeVar
 
 import click
 
+from dtifit_psd.cli.habits import is_image_name
 from dtifit_psd.io.storage import Storage
 from dtifit_psd.model import settings as known
 from dtifit_psd.model.map_choice import EVERY_MAP, MAP_SETS, SYNONYMS
@@ -29,6 +31,20 @@ class CommaList(click.ParamType):
         if not (words := value.replace(",", " ").split()):
             self.fail("the list is empty.", param, ctx)
         return tuple(self.item.convert(word, param, ctx) for word in words)
+
+
+class VolumeRange(click.ParamType):
+    """A volume's number, or a range of them with both ends included: 3-5, or MRtrix3's 3:5."""
+
+    name = "volumes"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not (ends := re.fullmatch(r"(\d{1,5})[-:](\d{1,5})", value)):
+            return (click.INT.convert(value, param, ctx),)
+        first, last = int(ends[1]), int(ends[2])
+        if first > last:
+            self.fail(f"{value} runs backwards. Write {last}-{first}.", param, ctx)
+        return range(first, last + 1)
 
 
 class Named(click.Choice):
@@ -90,14 +106,20 @@ scan_files = group(
     click.option(
         "-m",
         "--mask",
-        metavar="FILE|auto",
-        help="Voxels to fit; auto finds the brain. Default: every voxel that has signal.",
+        metavar="FILE|auto|none",
+        help="Voxels to fit; auto finds the brain. Default: none, so every voxel with signal.",
     ),
 )
 table_options = group(
     click.option("--bmax", type=float, metavar="B", help="Use volumes up to this b (plus 2%)."),
     list_option("--shells", click.FLOAT, "0,1000", "Use these shells, each within 5% or 50 s/mm2."),
-    list_option("--exclude", click.INT, "3,16", "Leave out these volumes, counted from 0."),
+    list_option(
+        "--exclude",
+        VolumeRange(),
+        "3-5,16",
+        "Leave out these volumes, counted from 0.",
+        finish=lambda ranges: tuple(number for numbers in ranges for number in numbers),
+    ),
     click.option(
         "--b0-threshold",
         type=float,
@@ -194,6 +216,10 @@ def jobs(options: Options) -> int:
     return options.get("jobs") or granted_cores()
 
 
+def _is_no_mask(name: str) -> bool:
+    return name == "none" and not Path(name).is_file()
+
+
 def scan_inputs(options: Options) -> Inputs:
     if options["grad"] and (options["bvals"] or options["bvecs"]):
         raise click.UsageError("Give either --grad, or --bvals and --bvecs.")
@@ -209,7 +235,9 @@ def scan_inputs(options: Options) -> Inputs:
         bvals,
         bvecs,
         options["grad"],
-        mask=None if options["mask"] in (None, "auto") else Path(options["mask"]),
+        mask=None
+        if options["mask"] in (None, "auto") or _is_no_mask(options["mask"])
+        else Path(options["mask"]),
         auto_mask=options["mask"] == "auto",
         weights=options.get("weights"),
         grad_dev=options.get("grad_dev"),
@@ -225,7 +253,6 @@ class ScanCommand(click.Command):
             return super().parse_args(ctx, list(args))
         except click.MissingParameter:
             for at in range(1, len(args)):
-                image = args[at].lower().removesuffix(".gz").endswith((".nii", ".hdr", ".img"))
-                if image and args[at - 1] in ("--bvals", "--bvecs"):
+                if is_image_name(args[at]) and args[at - 1] in ("--bvals", "--bvecs"):
                     return super().parse_args(ctx, [*args[:at], BESIDE, *args[at:]])
             raise
