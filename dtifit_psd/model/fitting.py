@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dtifit_psd.model import tensors
-from dtifit_psd.model.constraint import Estimate, constrain
-from dtifit_psd.model.design import Design
+from dtifit_psd.model.constraint import Estimate, constrain_model
+from dtifit_psd.model.design import LOG_S0_COLUMN, TENSOR_COLUMNS, Design
 from dtifit_psd.model.least_squares import LinearFit, weighted_fit
 from dtifit_psd.model.nonlinear import refine
 from dtifit_psd.model.robust import Rates, RobustWeights, is_outlier, robust_weights
@@ -108,6 +108,7 @@ class VoxelFit:
             prior,
             REWEIGHTINGS[method],
             observations.least_weight,
+            constrained_columns=self.design.constrained_count,
         )
         linear.coefficients[:, ~observations.usable] = np.nan
         return linear
@@ -115,7 +116,10 @@ class VoxelFit:
     def _fit_in_kernel(self) -> Unconstrained | None:
         """The quick way from stored samples, then the general way for voxels that lack some."""
         method = self.design.settings.method
-        fused = observe_and_fit(self.matrix, self.stored, method != "ols", REWEIGHTINGS[method])
+        weighted, constrained = method != "ols", self.design.constrained_count
+        fused = observe_and_fit(
+            self.matrix, self.stored, weighted, REWEIGHTINGS[method], constrained
+        )
         if fused is None:
             return None
         linear, unit, altered = fused
@@ -130,7 +134,7 @@ class VoxelFit:
 
     def _constrain(self, linear: LinearFit) -> Estimate:
         settings = self.design.settings
-        estimate = constrain(linear, self.floor, settings)
+        estimate = constrain_model(linear, self.floor, self.design)
         if settings.method == "nlls":
             refine(self.matrix, self.observations, estimate, self.floor, settings)
         return estimate
@@ -147,11 +151,13 @@ class VoxelFit:
         """Set `s0`, `tensor`, `fitted` and `status` from the estimate."""
         settings, unit = self.design.settings, self.unconstrained.unit
         coefficients = self.estimate.coefficients
-        self.s0 = unit * np.exp(coefficients[0]) if settings.s0 == "fit" else unit.copy()
+        self.s0 = (
+            unit * np.exp(coefficients[LOG_S0_COLUMN]) if settings.s0 == "fit" else unit.copy()
+        )
         if settings.fsl_rules:
             self.s0 = np.maximum(self.s0, self.observations.signal.mean(axis=0))
         self.fitted = np.isfinite(coefficients[-1]) & (self.s0 < LARGEST_STORED) & valid_field
-        self.tensor = self.undistorted(coefficients[-6:])
+        self.tensor = self.undistorted(coefficients[TENSOR_COLUMNS])
         if settings.constrained:
             tensors.survive_rounding(self.tensor, settings.min_eigenvalue)
         failed = np.flatnonzero(~self.fitted)

@@ -12,6 +12,7 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.model import shells
 from dtifit_psd.model.b_units import in_standard_units
 from dtifit_psd.model.conditioning import check_scheme, warn_of_high_shells
+from dtifit_psd.model.kurtosis.scheme import check_kurtosis_scheme, supports_kurtosis
 from dtifit_psd.model.settings import AXES, TableOptions
 from dtifit_psd.model.shells import REFERENCE_B
 from dtifit_psd.notes import Notes, name_shape, name_volumes
@@ -111,8 +112,11 @@ def interpret(
 
     bvals, bvecs = bvals[keep], bvecs[keep] @ raw.to_bvec_frame.T
     condition = check_scheme(bvals, bvecs, raw.bvals_name, raw.bvecs_name, notes, reference_b)
-    if model == "dti":
-        warn_of_high_shells(bvals, bvecs, reference_b, raw.bvals_name, notes)
+    if model == "dki":
+        check_kurtosis_scheme(bvals, bvecs, reference_b, raw.bvals_name, raw.bvecs_name, notes)
+    else:
+        offer_kurtosis = supports_kurtosis(bvals, bvecs, reference_b)
+        warn_of_high_shells(bvals, bvecs, reference_b, raw.bvals_name, notes, offer_kurtosis)
     return GradientTable(
         bvals, bvecs, used[keep], volumes, condition, reference_b, guessed_units, raw.bvals_name
     )

@@ -108,19 +108,24 @@ def observe(
 
 
 def observe_and_fit(
-    matrix: np.ndarray, stored: Stored, weighted: bool, reweightings: int
+    matrix: np.ndarray,
+    stored: Stored,
+    weighted: bool,
+    reweightings: int,
+    constrained_columns: int = 6,
 ) -> tuple[LinearFit, np.ndarray, np.ndarray] | None:
     """`observe` and `weighted_fit` fused in the kernel, or None where the kernel cannot serve.
 
     Returns the fit, each voxel's unit and whether it was altered. The unit is NaN in a voxel with
     a sample that is not finite, which is left for the caller to fit.
     """
-    if not library.active() or matrix.shape[1:] != (7,):
+    if not library.active() or matrix.shape[1:] != (1 + constrained_columns,):
         return None
     fields, peak, altered = routines.fit_stored(
         matrix,
         stored.values,
         reweightings,
+        constrained_columns,
         weighted=weighted,
         slope=stored.slope,
         intercept=stored.intercept,
