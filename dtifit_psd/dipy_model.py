@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from dtifit_psd import api
 from dtifit_psd.errors import InputError, InputWarning, NothingFitted
 from dtifit_psd.model.least_squares import weighted_fit
+from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.model.status import Status
 from dtifit_psd.solver.settings import require_choice
 
@@ -24,6 +25,7 @@ DIPY_METHODS = (
 # These steer DIPY's own algorithms, and have no bearing on ours.
 TUNING = ("step", "jac", "num_iter", "fit_type", "init_params", "weights_method")
 DIPY_OPTIONS = (*TUNING, "min_signal", "fail_is_nan", "return_leverages", "return_lower_triangular")
+PER_VOXEL_OPTIONS = {"weights", "grad_dev", "denoise"}
 DIAGNOSTICS = {"status": np.uint8, "iterations": np.int16, "gap": np.float64}
 
 
@@ -95,7 +97,10 @@ class PositiveTensorModel(TensorModel):
             counted[..., result.volumes_used] &= ~result.outliers
             self.extra["robust"] = counted
         # DIPY's own decomposition, so that the eigenvectors have the signs that it would give.
-        parameters, s0 = np.zeros((*fitted.shape, 12)), result.s0
+        parameters, s0 = (
+            np.zeros((*fitted.shape, 12)),
+            _s0_without_floor(result, signal, self.gtab, options),
+        )
         six = lower_triangular(result.tensor[fitted])
         parameters[fitted] = eig_from_lo_tri(six, min_diffusivity=-np.inf)
         if self.kwargs.get("return_leverages"):
@@ -128,6 +133,22 @@ class PositiveTensorModel(TensorModel):
         leverages = np.zeros(counted.shape)
         leverages[fitted] = (rows * variance).T
         return leverages
+
+
+def _s0_without_floor(
+    result: api.FitResult, signal: np.ndarray, gtab: GradientTable, options: dict[str, Any]
+) -> np.ndarray:
+    """Raising a zero eigenvalue to the floor leaves S0 exact in DIPY, as simulations expect."""
+    constrained, s0 = np.asarray(Status.CONSTRAINED.is_set(result.status)), result.s0.copy()
+    if not constrained.any() or PER_VOXEL_OPTIONS & {
+        k for k, v in options.items() if v is not None
+    }:
+        return s0
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # they have been given
+        free = api.fit(signal[constrained], gtab, **options | {"solver": "none"})
+    only_floor_acted = np.abs(free.evals[:, 2]) < FitSettings.min_eigenvalue / 1000
+    s0[constrained] = np.where(only_floor_acted & (free.s0 > 0), free.s0, s0[constrained])
+    return s0
 
 
 def _warn_of_own_weights(weights_method: Callable[..., Any] | None) -> None:

@@ -18,7 +18,7 @@ DIPY_TESTS = [name for name in vars(dipy_tests) if name.startswith("test_")]
 DIFFERENCES = {
     "test_wls_and_ls_fit": "model.extra, {}",  # `extra` always has our diagnostics
     "test_nlls_fit_tensor": "tensor_model.fit, Y_less",  # three volumes are refused
-    "test_restore": "S0_hat, b0",  # a zero eigenvalue is raised to the floor, which moves S0
+    "test_restore": "tensor_model.fit, Y.copy()",  # `sigma` is not used, so -1 is no failure
 }
 DATA, BVALS, BVECS, _ = noisy_voxels(60, noise=15, eigenvalues=(1.4e-3, 6e-4, 4e-4))
 TABLE = gradient_table(BVALS, bvecs=BVECS)
@@ -28,7 +28,8 @@ DipyModel = dti.TensorModel
 @pytest.mark.parametrize("name", DIPY_TESTS)
 def test_dipys_own_tests_pass_with_our_model(monkeypatch, request, name):
     test = getattr(dipy_tests, name)
-    fixtures = [request.getfixturevalue(each) for each in inspect.signature(test).parameters]
+    needs_config = "pytestconfig" in inspect.signature(test).parameters
+    fixtures = [request.getfixturevalue("pytestconfig")] if needs_config else []
     monkeypatch.setattr(dti, "TensorModel", PositiveTensorModel)
     monkeypatch.setattr(dipy_tests, "TensorModel", PositiveTensorModel)
     np.random.seed(0)  # noqa: NPY002 - DIPY's tests draw from the global generator

@@ -81,6 +81,7 @@ class FitSettings:
     kurtosis_bound: str = "decay"
     denoise: str | None = None
     denoise_strength: float | None = None  # None: chosen from the data
+    directional_kurtosis: bool = False  # FSL's --kurtdir, a second fit after that of `kurtosis`
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
