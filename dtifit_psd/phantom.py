@@ -10,6 +10,7 @@ from nibabel.nifti1 import Nifti1Image
 
 FILES = ("dwi.bval", "dwi.bvec", "mask.nii.gz", "truth.nii.gz", "dwi.nii.gz")
 S0 = 1000.0
+FREE_WATER = 3e-3  # mm²/s
 
 
 def spread_directions(count: int) -> np.ndarray:
@@ -48,6 +49,8 @@ class Phantom:
     snr: float = 15.0
     seed: int = 0
     preprocessed: bool = False  # float32 and zero outside the head, rather than raw int16
+    # In mm²/s: tissue's kurtosis in any direction is this over its diffusivity. Fluid has none.
+    restriction: float = 0.0
 
     def anatomy(self) -> tuple[np.ndarray, np.ndarray]:
         """The mask, and the tensors (voxels inside, 3, 3)."""
@@ -75,14 +78,17 @@ class Phantom:
             fibre = along[:, :, None] * along[:, None, :]
             tensors[inside] = radial * np.eye(3) + (1.7e-3 - radial) * fibre
         ventricles = ((abs(x) - 0.13) / 0.1) ** 2 + (y / 0.45) ** 2 + (z / 0.17) ** 2 < 1
-        tensors[ventricles] = 3e-3 * np.eye(3)
+        tensors[ventricles] = FREE_WATER * np.eye(3)
         return mask, tensors
 
     def volumes(self) -> Iterator[np.ndarray]:
+        """Each noisy volume in turn, in the order of `gradient_scheme`."""
         (mask, tensors), rng = self.anatomy(), np.random.default_rng(self.seed)
+        restriction = np.where(tensors[:, 0, 0] < FREE_WATER, self.restriction, 0)
         for b, g in zip(*gradient_scheme(self.shells), strict=True):
             volume = np.zeros(self.shape, np.float32)
-            volume[mask] = S0 * np.exp(-b * tensors.reshape(-1, 9) @ np.outer(g, g).ravel())
+            gaussian_decay = b * tensors.reshape(-1, 9) @ np.outer(g, g).ravel()
+            volume[mask] = S0 * np.exp(-gaussian_decay * (1 - b * restriction / 6))
             volume = rician(volume, S0 / self.snr, rng)
             yield volume * mask if self.preprocessed else np.rint(volume).astype(np.int16)
 
@@ -115,3 +121,6 @@ class Phantom:
         image.set_sform(affine, 1)
         image.header.set_xyzt_units("mm")
         return image
+
+
+KURTOSIS_PHANTOM = Phantom(shells={0: 6, 1000: 30, 2000: 30}, snr=40, restriction=0.55e-3)
