@@ -21,7 +21,10 @@ DISPLAY_RANGES = (
     dict.fromkeys(("FA", "colorFA", "CL", "CP", "CS", "mask", "outliers"), (0.0, 1.0))
     | dict.fromkeys(("tensor", "MD", "AD", "RD", "L1", "L2", "L3"), (0.0, FREE_WATER))
     | dict.fromkeys(("MO", *VECTORS), (-1.0, 1.0))
-    | {"kurt": (0.0, 2.0)}
+    | dict.fromkeys(("kurt", "kurt1", "kurt2", "kurt3", "MK", "AK", "RK", "MKT"), (0.0, 2.0))
+    | dict.fromkeys(("KFA", "implausible"), (0.0, 1.0))
+    | dict.fromkeys(("MD_sd", "AD_sd", "RD_sd"), (0.0, FREE_WATER / 10))
+    | {"kurtosis": (-1.0, 2.0), "FA_sd": (0.0, 0.2), "V1_cone": (0.0, 90.0)}
 )
 
 
@@ -42,7 +45,10 @@ def _description(name: str, form: TensorFormat) -> str:
     text = f"dtifit-psd {__version__} {name}"
     if name == "tensor":
         return f"{text}: {form.order}, {form.frame} frame, {form.units}"
-    if name in (*VECTORS, "kurtosis"):
+    if name == "kurtosis":
+        order = "MRtrix3" if form is FORMATS["mrtrix"] else "DIPY"
+        return f"{text} tensor W: {order} order, {form.frame} frame"
+    if name in VECTORS:
         return f"{text}: {form.frame} frame"
     return text
 

@@ -222,4 +222,5 @@ def load_voxels(
         slice_weights=scan.slice_weights,
         slope=image.slope,
         intercept=image.intercept,
+        voxel_size=tuple(image.grid.voxel_size.tolist()),
     )
