@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.model.design import Design
 from dtifit_psd.pipeline.chunks import Fitted, Voxels
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.request import Outputs
@@ -41,7 +41,7 @@ class Reporter:
     maps: tuple[str, ...]
     tallies: tuple[str, ...]
     render: Callable[..., tuple[str, Record]]
-    observer: Callable[[Scan, FitSettings], Observer] | None = None
+    observer: Callable[[Scan, Design], Observer] | None = None
     has_page: bool = True  # if not, only the figures are kept
     thumbnail: Callable[[Scan, np.ndarray, Fitted], bytes] | None = None  # a JPEG
 

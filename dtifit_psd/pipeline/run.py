@@ -1,13 +1,14 @@
 """Fit one scan from its files to its maps. Every command that writes maps comes through here."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
 from dtifit_psd.io.head_start import HeadStart
 from dtifit_psd.io.tensor_formats import FORMATS
 from dtifit_psd.kernel import library
-from dtifit_psd.model.design import build_design
+from dtifit_psd.model.design import Design, build_design
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted, Job
@@ -18,6 +19,8 @@ from dtifit_psd.pipeline.reporter import Observer, Reporter
 from dtifit_psd.pipeline.request import Inputs, Outputs
 from dtifit_psd.pipeline.scan import Scan, load_voxels, open_scan
 from dtifit_psd.pipeline.writing import planned_files, staged_outputs, write_maps, write_record
+from dtifit_psd.plausibility.review import review
+from dtifit_psd.uncertainty.availability import require_available, why_unavailable
 
 __all__ = ["Reporter", "fit_scan", "planned_files", "run_fit"]
 
@@ -27,29 +30,43 @@ def fit_scan(
 ) -> tuple[np.ndarray, Fitted]:
     """The fitted voxels' numbers in the grid, and their maps. The samples are freed on return."""
     with progress_bar(progress, "Reading", len(scan.table.used), "volume") as tick:
-        index, voxels = load_voxels(scan, jobs, tick)
+        index, voxels = load_voxels(scan, jobs, tick, observer.watch if observer else None)
     with progress_bar(progress, "Fitting", len(voxels), "voxel") as tick:
-        fitted = fit_in_chunks(job, voxels, jobs, tick)
+        fitted = fit_in_chunks(job, voxels, jobs, tick, progress)
+        review(job.design, fitted.census, len(voxels), str(scan.image.path), scan.notes)
         if observer:
             observer.examine(voxels, fitted)
     return index, fitted
 
 
+def _obtainable(outputs: Outputs, design: Design, notes: Notes) -> Outputs:
+    """`outputs` without the optional maps that this fit cannot give. Any other is refused."""
+    left_out: dict[str, list[str]] = {}
+    for name in outputs.optional_maps:
+        if reason := why_unavailable(name, design):
+            left_out.setdefault(reason, []).append(name)
+            outputs = replace(outputs, maps=tuple(kept for kept in outputs.maps if kept != name))
+    require_available(outputs.maps, design)
+    for reason, names in left_out.items():
+        notes.repair(f"{', '.join(names)} left out: {reason}", warn=False)
+    return outputs
+
+
 def _plan_job(
     scan: Scan,
-    settings: FitSettings,
+    design: Design,
     outputs: Outputs,
     reporter: Reporter | None,
     observer: Observer | None,
 ) -> Job:
     maps = outputs.maps
-    tallies: tuple[str, ...] = ("outliers",) if settings.method == "robust" else ()
+    tallies: tuple[str, ...] = ("outliers",) if design.settings.method == "robust" else ()
     if reporter:
         maps, tallies = maps + reporter.maps, tallies + reporter.tallies
     if observer:
         maps += observer.maps
     return Job(
-        build_design(scan.table, settings, scan.confounds),
+        design,
         maps=maps,
         masked=scan.masked,
         orientation=FORMATS[outputs.storage.tensor_format].orientation(scan.image.grid.affine),
@@ -73,9 +90,11 @@ def run_fit(
     `DtifitError`; either way, earlier results stay as they were.
     """
     library.warn_if_missing(notes)
-    scan = open_scan(inputs, notes, settings.fsl_rules, head_start)
-    observer = reporter.observer(scan, settings) if reporter and reporter.observer else None
-    job = _plan_job(scan, settings, outputs, reporter, observer)
+    scan = open_scan(inputs, notes, settings.fsl_rules, head_start, settings.model)
+    design = build_design(scan.table, settings, scan.confounds)
+    requested, outputs = outputs.maps, _obtainable(outputs, design, notes)
+    observer = reporter.observer(scan, design) if reporter and reporter.observer else None
+    job = _plan_job(scan, design, outputs, reporter, observer)
     report_files = reporter.files(outputs) if reporter else []
 
     # The last bar outlives the stage, so that it shows until the files are in place.
@@ -83,6 +102,8 @@ def run_fit(
         index, fitted = fit_scan(scan, job, jobs, progress, observer)
         tick = bars.enter_context(progress_bar(progress, "Writing", len(stage.outputs), "file"))
         record = build_record(scan, settings, outputs, fitted)
+        if unavailable := [name for name in requested if name not in outputs.maps]:
+            record["maps_unavailable"] = unavailable
         write_maps(stage, outputs, fitted.maps, index, scan.image, jobs, tick)
         if reporter:
             contents, record["quality"] = reporter.report(scan, index, fitted, record, observer)
