@@ -1,6 +1,6 @@
 """The kernel's routines, on arrays. Shapes are checked here, because C trusts them."""
 
-from ctypes import Structure, addressof, byref, c_double, c_int64, c_void_p
+from ctypes import Structure, addressof, byref, c_int64, c_void_p
 
 import numpy as np
 
@@ -8,19 +8,11 @@ from dtifit_psd.kernel.arguments import addresses, doubles, fields
 from dtifit_psd.kernel.library import routine
 from dtifit_psd.kernel.solver import Settings as Settings
 from dtifit_psd.kernel.solver import solve as solve
+from dtifit_psd.kernel.stored import STORED_TYPES as STORED_TYPES
+from dtifit_psd.kernel.stored import StoredSamples, describe_stored
 
 MAX_COLUMNS = 27
-STORED_TYPES = [np.dtype(kind) for kind in (np.int16, np.uint16, np.float32, np.float64)]
 Regressed = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
-
-
-class _StoredSamples(Structure):
-    _fields_ = (
-        fields(c_void_p, "values")
-        + fields(c_int64, "stride type weighted")
-        + fields(c_double, "slope intercept negligible replacement_cap least_weight")
-        + fields(c_void_p, "peak altered")
-    )
 
 
 class _Regression(Structure):
@@ -35,7 +27,7 @@ def _regress(
     design: np.ndarray,
     voxels: int,
     reweightings: int,
-    stored: _StoredSamples | None = None,
+    stored: StoredSamples | None = None,
     arrays: tuple[np.ndarray | None, ...] = (None, None, None),
     least_weight: np.ndarray | None = None,
     with_variance: bool = False,
@@ -94,15 +86,12 @@ def fit_stored(
     `rules` are the fields of `stored_samples` in samples.h, from `weighted` to `least_weight`.
     A `prior`, (samples, voxels), must be positive.
     """
-    if values.dtype not in STORED_TYPES:
-        values = values.astype(np.float64, order="C")
-    elif values.strides[1] != values.itemsize or not values.flags.aligned:
-        values = values.copy(order="C")
     if len(values) != len(design):
         raise ValueError(f"the kernel needs {len(design)} samples a voxel, not {len(values)}")
     peak, altered = np.empty(values.shape[1]), np.empty(values.shape[1], bool)
-    layout = values.ctypes.data, values.strides[0], STORED_TYPES.index(values.dtype)
-    stored = _StoredSamples(*layout, peak=peak.ctypes.data, altered=altered.ctypes.data, **rules)
+    values, stored = describe_stored(
+        values, peak=peak.ctypes.data, altered=altered.ctypes.data, **rules
+    )
     arrays = None, None, prior
     regressed = _regress(
         design, len(peak), reweightings, stored, arrays, constrained=constrained_columns
