@@ -88,8 +88,17 @@ def test_fsloutputtype_names_the_files_and_reruns_overwrite(tmp_path, kind, endi
     np.testing.assert_array_equal(written.get_fdata(), load(tmp_path / "usual/dti_V1.nii.gz"))
 
 
+@pytest.mark.parametrize(("kind", "codec"), [("NIFTI_BZ2", "bz2"), ("NIFTI2_ZST", "zst")])
+def test_the_newer_compressions_are_written_and_found(tmp_path, scan, kind, codec):
+    dtifit(scan, tmp_path / "usual")
+    nib.load(scan / "dwi.nii.gz").to_filename(scan / f"dwi.nii.{codec}")
+    (scan / "dwi.nii.gz").unlink()
+    dtifit(scan, tmp_path / kind, env={"FSLOUTPUTTYPE": kind})
+    written = load(tmp_path / kind / f"dti_FA.nii.{codec}")
+    np.testing.assert_array_equal(written, load(tmp_path / "usual/dti_FA.nii.gz"))
+
+
 def test_refusals(tmp_path, scan):
-    assert "--kurtdir is not supported" in dtifit(scan, tmp_path, "--kurtdir", status=2).stderr
     assert (
         "--littlebit is not"
         in dtifit(scan, tmp_path, "--littlebit", "-x", 1, "--xmax=4", status=2).stderr

@@ -13,33 +13,31 @@ from dtifit_psd.io.storage import Storage
 from dtifit_psd.model.settings import FSL_MAPS, FitSettings, TableOptions
 from dtifit_psd.pipeline.request import Inputs, Outputs
 
+CODECS = {"": None, "_GZ": "gz", "_BZ2": "bz2", "_ZST": "zst"}
 OUTPUT_TYPES = {
-    f"NIFTI{version}{pair}{zipped}": Storage("fsl", bool(zipped), 1 + bool(version), bool(pair))
-    for version in ("", "2")
+    f"NIFTI{digit}{pair}{ending}": Storage("fsl", bool(codec), version, bool(pair), codec or "gz")
+    for digit, version in (("", 1), ("2", 2))
     for pair in ("", "_PAIR")
-    for zipped in ("", "_GZ")
+    for ending, codec in CODECS.items()
 }
 OPTIONAL_MAPS = {"save_tensor": "tensor", "sse": "sse", "kurt": "kurt", "cni": "cnicope"}
 OPTIONAL_MAPS |= {"savebvals": "bvals"}
 UNSUPPORTED = {
-    "kurtdir": "--kurtdir is not supported. Use --kurt for one mean kurtosis term, or a full "
-    "kurtosis model such as DIPY's.",
     "littlebit": "--littlebit is not supported. Restrict the mask to the region instead.",
 }
 
 
 def _with_extension(name: str | None) -> Path | None:
     """FSL's image names may lack an extension, or have another than the file's."""
-    from dtifit_psd.io.files import IMAGE_SUFFIXES
+    from dtifit_psd.io.files import IMAGE_SUFFIXES, NIFTI_SUFFIXES
 
     if name is None:
         return None
     stem = next((name.removesuffix(end) for end in IMAGE_SUFFIXES if name.endswith(end)), name)
     if stem != name and os.path.lexists(name):
         return Path(name)
-    found = [
-        stem + end for end in (".nii.gz", ".nii", ".hdr", ".hdr.gz") if os.path.lexists(stem + end)
-    ]
+    headers = (stem + end for end in NIFTI_SUFFIXES if not end.startswith(".img"))
+    found = [path for path in headers if os.path.lexists(path)]
     if len(found) > 1:
         raise InputError(
             f"{name}: both {found[0]} and {found[1]} exist. Give the full name of one."
@@ -68,11 +66,11 @@ def _required(short: str, long: str, help: str) -> Any:
 @click.option("--sse", is_flag=True, help="Write the sum of squared errors.")
 @click.option("--save_tensor", is_flag=True, help="Write the tensor.")
 @click.option("--kurt", is_flag=True, help="Fit and write a mean kurtosis term.")
+@click.option("--kurtdir", is_flag=True, help="Fit and write kurtosis along each eigenvector.")
 @click.option("--cni", type=shared.FILE, metavar="NAME", help="Confounds, one row a volume.")
 @click.option("--gradnonlin", metavar="NAME", help="Gradient nonlinearity: nine volumes.")
 @click.option("--savebvals", is_flag=True, help="Write each voxel's b-values.")
 @click.option("-V", "--verbose", is_flag=True, help="Print progress and a summary.")
-@click.option("--kurtdir", is_flag=True, hidden=True)
 @click.option("--littlebit", is_flag=True, hidden=True)
 @click.option(  # FSL reads the box only under --littlebit
     *(
@@ -104,6 +102,9 @@ def fsl(**options: Any) -> None:
     for flag, refusal in UNSUPPORTED.items():
         if options[flag]:
             raise SettingError(refusal)
+    kurtdir = options["kurtdir"]
+    if kurtdir and (options["wls"] or options["cni"]):
+        raise SettingError("--kurtdir cannot be combined with --wls or --cni. Drop one of them.")
     inputs = Inputs(
         _with_extension(options["data"]) or Path(),
         Path(options["bvals"]),
@@ -114,7 +115,10 @@ def fsl(**options: Any) -> None:
         table=TableOptions(bvec_norm="ignore"),
     )
     method = "wls" if options["wls"] else "ols"
-    settings = FitSettings(method, fsl_rules=True, kurtosis=options["kurt"])
+    kurt = options["kurt"] or kurtdir
+    settings = FitSettings(method, fsl_rules=True, kurtosis=kurt, directional_kurtosis=kurtdir)
     maps = FSL_MAPS + tuple(name for flag, name in OPTIONAL_MAPS.items() if options[flag])
+    if kurtdir:
+        maps += ("kurt1", "kurt2", "kurt3")
     outputs = Outputs(options["out"], maps, _storage(), force=True)
     fit_and_summarise(inputs, settings, outputs, shared.jobs(options), not options["verbose"])

@@ -107,9 +107,10 @@ def build_design(
         constrained, free = _relative_to_references(constrained, table), []
     if settings.kurtosis:
         if len(table.shells) < 3:
+            flag = "--kurtdir" if settings.directional_kurtosis else "--kurt"
             raise InputError(
-                f"--kurt needs three b-values, and the table has {shells.describe(table.bvals)}. "
-                "Drop --kurt."
+                f"{flag} needs three b-values, and the table has {shells.describe(table.bvals)}. "
+                f"Drop {flag}."
             )
         free.append(table.bvals**2 / 6)
     if confounds is not None:

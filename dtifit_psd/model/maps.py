@@ -8,6 +8,7 @@ import numpy as np
 
 from dtifit_psd.model import tensors
 from dtifit_psd.model.design import predict
+from dtifit_psd.model.directional_kurtosis import DirectionalFit, fit_directional_kurtosis
 from dtifit_psd.model.fitting import LARGEST_STORED, VoxelFit
 from dtifit_psd.model.kurtosis import quartics
 from dtifit_psd.model.kurtosis.maps import KurtosisMaps
@@ -56,6 +57,19 @@ def fractional_anisotropy(x: np.ndarray) -> np.ndarray:
     return np.sqrt(_ratio(1.5 * _squared_deviation(x), np.einsum("iv,iv->v", x, x)))
 
 
+def _as_fsl(fa: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """FSL gives a tiny tensor no anisotropy."""
+    return np.where((x**2).sum(axis=0) <= 1e-10, 0, fa)
+
+
+def _mode(evals: np.ndarray) -> np.ndarray:
+    md = evals.mean(axis=0)
+    a, b, c = evals - md
+    size = np.sqrt(a * a + b * b + c * c)
+    size[size <= 1e-12 * np.abs(md)] = 0  # isotropic, but for rounding
+    return np.clip(_ratio(3 * np.sqrt(6) * a * b * c, size * size * size), -1, 1)
+
+
 class Maps:
     def __init__(self, fit: VoxelFit, orientation: Orientation) -> None:
         self.fit, self.orientation = fit, orientation
@@ -63,7 +77,11 @@ class Maps:
     @np.errstate(all="ignore")
     def rows(self, name: str, float_type: type) -> np.ndarray:
         """The map's values, (components, voxels), in their stored type."""
-        return np.atleast_2d(RECIPES[name](self)).astype(INTEGER_MAPS.get(name, float_type))
+        if self.fit.design.settings.directional_kurtosis and name in DIRECTIONAL_RECIPES:
+            values = self.where_fitted(DIRECTIONAL_RECIPES[name](self._directional_fit))
+        else:
+            values = RECIPES[name](self)
+        return np.atleast_2d(values).astype(INTEGER_MAPS.get(name, float_type))
 
     @cached_property
     def _eigensystem(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,18 +103,13 @@ class Maps:
     @cached_property
     def fa(self) -> np.ndarray:
         fa = fractional_anisotropy(self.fit.tensor)
-        if self.fit.design.settings.fsl_rules:
-            fa[(self.fit.tensor**2).sum(axis=0) <= 1e-10] = 0
-        return fa
+        return _as_fsl(fa, self.fit.tensor) if self.fit.design.settings.fsl_rules else fa
 
     def colour_fa(self) -> np.ndarray:
         return np.abs(self.orientation.to_world @ self._eigensystem[1][0]) * self.fa
 
     def mode(self) -> np.ndarray:
-        a, b, c = self.evals - self.md
-        size = np.sqrt(a * a + b * b + c * c)
-        size[size <= 1e-12 * np.abs(self.md)] = 0  # isotropic, but for rounding
-        return np.clip(_ratio(3 * np.sqrt(6) * a * b * c, size * size * size), -1, 1)
+        return _mode(self.evals)
 
     @cached_property
     def log_prediction(self) -> np.ndarray:
@@ -142,6 +155,10 @@ class Maps:
         """FSL's `--kurt`: one term for all directions."""
         term = self.fit.estimate.coefficients[self.fit.design.kurt_column]
         return self.where_fitted(_ratio(term, self.md**2))
+
+    @cached_property
+    def _directional_fit(self) -> DirectionalFit:
+        return fit_directional_kurtosis(self.fit, *self._eigensystem, self.sse())
 
     @cached_property
     def dki(self) -> KurtosisMaps:
@@ -205,4 +222,19 @@ RECIPES: dict[str, Callable[[Maps], np.ndarray]] = {
     ),
     "mean_weighted": Maps.mean_weighted,
     "bvec_V1": lambda m: m._eigensystem[1][0],
+}
+
+# Under FSL's `--kurtdir` these come from a second fit, and the tensor and its vectors do not.
+DIRECTIONAL_RECIPES: dict[str, Callable[[DirectionalFit], np.ndarray]] = {
+    "FA": lambda second: _as_fsl(fractional_anisotropy(second.diagonal_tensor), second.evals),
+    "MD": lambda second: second.evals.mean(axis=0),
+    "MO": lambda second: _mode(second.evals),
+    "S0": lambda second: second.s0,
+    "L1": lambda second: second.evals[0],
+    "L2": lambda second: second.evals[1],
+    "L3": lambda second: second.evals[2],
+    "sse": lambda second: second.sse,
+    "kurt1": lambda second: second.kurtosis[0],
+    "kurt2": lambda second: second.kurtosis[1],
+    "kurt3": lambda second: second.kurtosis[2],
 }
