@@ -18,8 +18,10 @@ from known_tensor import DATA, MASK, assert_true_tensors, fit_in_world, write_ni
 from support import Fit, load, needs, refusal, run
 
 from dtifit_psd.io import compression
+from dtifit_psd.io.companions import mask_index
 from dtifit_psd.io.compression import CODECS, DamagedStream, Inflater
 from dtifit_psd.io.image import open_image
+from dtifit_psd.io.in_memory import describe_image
 from dtifit_psd.io.map_files import map_suffixes, write_map
 from dtifit_psd.io.storage import Storage
 from dtifit_psd.notes import Notes
@@ -213,3 +215,14 @@ def test_zstd_and_bzip2_against_their_own_programs(tmp_path, dwi, codec, program
 def test_the_tensors_header_gives_its_order_and_frame(tmp_path, dwi, tensor_format, comment):
     found = Fit(tmp_path, dwi, "--maps", "tensor", "--tensor-format", tensor_format)
     assert comment in nib.load(found.path("tensor")).header["descrip"].item().decode()
+
+
+def test_images_in_memory_are_placed_as_their_files_would_be():
+    scan = describe_image(in_units(DATA, "micron", 1e3), "data", Notes())
+    np.testing.assert_allclose(scan.grid.affine, known.AFFINE, atol=1e-5)
+    moved = nib.Nifti1Image(MASK[::-1].astype("u1"), np.eye(4))
+    moved.affine[:] = known.AFFINE @ nib.affines.from_matvec(np.diag([-1, 1, 1]), [5, 0, 0])
+    for mask in (moved, nib.MGHImage(MASK.astype("u1"), known.AFFINE)):
+        values, described = mask.get_fdata().ravel("F"), describe_image(mask, "mask", Notes())
+        index = mask_index(values, described, scan, Notes())
+        np.testing.assert_array_equal(index, np.flatnonzero(MASK.ravel("F")))

@@ -217,3 +217,10 @@ def test_no_real_scan_has_a_table_that_disagrees():
     scans = [*REAL.glob("*/dwi.nii.gz"), *REAL.glob("*/*.nhdr"), *REAL.glob("*/*.nrrd")]
     assert len(scans) > 15
     assert [text for scan in scans for text in warnings_of(scan) if "disagrees" in text] == []
+
+
+def test_qsipreps_files_without_their_world_table(tmp_path):
+    stem = tmp_path / "sub-01_space-ACPC_desc-preproc_dwi"
+    (warning,) = warnings_of(write_nifti(stem, affine=known.affine_of("LPS")))
+    assert "--flip x" in warning
+    assert warnings_of(write_nifti(stem)) == []

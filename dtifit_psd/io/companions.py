@@ -36,7 +36,13 @@ def open_companion(path: Path, scan: Image, volumes: int, role: str, notes: Note
 
 def read_mask(mask: Image, scan: Image, notes: Notes, truncate: bool = False) -> np.ndarray:
     """The ascending numbers of the scan's voxels in which the mask is above zero."""
-    values = read_first_volume(mask)
+    return mask_index(read_first_volume(mask), mask, scan, notes, truncate)
+
+
+def mask_index(
+    values: np.ndarray, mask: Image, scan: Image, notes: Notes, truncate: bool = False
+) -> np.ndarray:
+    """As `read_mask`, given the mask's `values`: flat, with the first axis fastest."""
     index = np.flatnonzero(values >= 1 if truncate else values > 0)
     if not index.size:
         raise InputError(

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,16 +10,16 @@ from dtifit_psd.io.files import IMAGE_SUFFIXES, NIFTI_SUFFIXES, split_image_name
 
 # What a table's name may hold besides its image's. Any other word, such as "run2" or "old",
 # marks it as another scan's, or as one that was set aside.
-TABLE_WORDS = re.compile(
-    r"(b-?vec(tor)?s?|b-?val(ue)?s?|b|table|btable|bmtxt|bmat(rix)?|grad(ient)?s?|encoding|scheme"
-    r"|txt|dat|fsl|mrtrix3?|dw|dwi|eddy|ecc?|rot(ated)?|corr(ected)?|fixed|new|flip(ped)?|[._ -])*"
+TABLE_WORD = re.compile(
+    r"b?vec(tor)?s?|b?val(ue)?s?|b|b?table|bmtxt|b?mat(rix)?|grad(ient)?s?|encoding|scheme|txt|dat"
+    r"|fsl|mrtrix3?|dwi?|eddy|ecc?|rot(ated)?(bvecs?)?|corr(ected)?|fixed|new|flip(ped)?|"
 )
 KINDS = {
     "bvecs": r"b-?vec",
     "bvals": r"b-?val",
     "grad": r"\.b$|b_?table|bmtxt|bmat|grad|encoding|scheme",
 }
-ROTATED = re.compile(r"(?<![a-z])rot(ated)?(?![a-z])|rotatedbvec|bvecs?rot")
+ROTATED = re.compile(r"(?<![a-z])rot(ated)?(?![a-z])|rot(ated)?bvec")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ def is_rotated(path: Path) -> bool:
     return bool(ROTATED.search(name) and re.search(KINDS["bvecs"], name))
 
 
+def _is_generic(name: str) -> bool:
+    return all(map(TABLE_WORD.fullmatch, re.split(r"[._ -]", name.lower())))
+
+
 def _follows(stem: str, name: str) -> bool:
     return name.startswith(stem) and name[len(stem) : len(stem) + 1] in (".", "_", "-")
 
@@ -45,7 +50,7 @@ def _belongs(name: str, stem: str, stems: set[str]) -> bool:
         if base[1] in stems:
             return stem == base[1] or _follows(base[1], stem)
         return owner == stem or (not owner and not _of_another_scan(base[1], stem))
-    return owner in ("", stem) and bool(TABLE_WORDS.fullmatch(name[len(owner) :].lower()))
+    return owner in ("", stem) and _is_generic(name[len(owner) :])
 
 
 def _of_another_scan(base: str, stem: str) -> bool:
@@ -54,25 +59,36 @@ def _of_another_scan(base: str, stem: str) -> bool:
     return any(first != second for first, second in zip(numbers, own, strict=False))
 
 
-def tables_beside(image: Path) -> list[TableFile]:
-    """Every table in the image's folder that may be its own, the most telling ones first."""
+def _kind(name: str, stem: str) -> str | None:
+    if name.lower().endswith(IMAGE_SUFFIXES):
+        return None
+    if not (name.startswith(stem) or "rotated" in name or _is_generic(name)):
+        return None
+    ending = name.removeprefix(stem).lower()
+    return next((kind for kind, word in KINDS.items() if re.search(word, ending)), None)
+
+
+def unused_tables(image: Path, in_use: Sequence[Path]) -> list[TableFile]:
+    """The other tables in the image's folder that may be its own, the most telling first."""
     try:
         names = os.listdir(image.parent)
     except OSError:
         return []
-    stem = split_image_name(image)[0]
-    images = {name for name in names if name.lower().endswith(IMAGE_SUFFIXES)}
-    stems, found = None, []
-    for name in sorted(set(names) - images):
-        if not (name.startswith(stem) or "rotated" in name or TABLE_WORDS.fullmatch(name.lower())):
-            continue
-        ending = name.removeprefix(stem).lower()
-        if kind := next((kind for kind in KINDS if re.search(KINDS[kind], ending)), None):
-            stems = stems or {stem, *(split_image_name(Path(name))[0] for name in images)}
-            if _belongs(name, stem, stems) and os.path.isfile(path := image.with_name(name)):
-                found.append(TableFile(path, kind))
+    stem, real_paths = split_image_name(image)[0], set(map(os.path.realpath, in_use))
+    found = [
+        TableFile(path, kind)
+        for name in sorted(names)
+        if (kind := _kind(name, stem))
+        and os.path.isfile(path := image.with_name(name))
+        and os.path.realpath(path) not in real_paths
+    ]
+    if not found:
+        return []
+    images = (Path(name) for name in names if name.lower().endswith(IMAGE_SUFFIXES))
+    stems = {stem, *(split_image_name(other)[0] for other in images)}
     return sorted(
-        found, key=lambda f: (not is_rotated(f.path), f.path.suffix != ".b", f.kind == "bvals")
+        (file for file in found if _belongs(file.path.name, stem, stems)),
+        key=lambda f: (not is_rotated(f.path), f.path.suffix != ".b", f.kind == "bvals"),
     )
 
 

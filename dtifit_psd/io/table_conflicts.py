@@ -1,6 +1,7 @@
 """Warn where another table of a scan disagrees with the one in use, and say which to prefer."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,13 +11,17 @@ import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.io import dialects, tables
+from dtifit_psd.io.conversions import quoted
+from dtifit_psd.io.files import split_image_name
 from dtifit_psd.io.image import Image, open_image
-from dtifit_psd.io.other_tables import TableFile, is_rotated, nifti_twin, tables_beside
+from dtifit_psd.io.other_tables import TableFile, is_rotated, nifti_twin
 from dtifit_psd.io.table_agreement import Difference, compare_tables, count_entries
 from dtifit_psd.model.frames import from_bvec_frame
 from dtifit_psd.model.gradients import RawTable
-from dtifit_psd.model.settings import AXES
+from dtifit_psd.model.settings import AXES, TableOptions
 from dtifit_psd.notes import Notes, name_volumes
+
+MOST_MOTION = 45  # degrees by which motion correction may have turned a direction
 
 
 @dataclass(frozen=True)
@@ -40,40 +45,46 @@ def _twin_frame(image: Image) -> np.ndarray | None:
     return None
 
 
-def _read(file: TableFile, image: Image, in_use: RawTable) -> list[RawTable]:
-    """Half of an FSL pair is completed by its partner, or else by the table in use."""
-    path = file.path
+def _read_half(file: TableFile, in_use: RawTable) -> RawTable:
+    """Half of an FSL pair, completed by its partner if that is sound, or by the table in use."""
+    pair = [
+        file.path.with_name(re.sub(r"(?<=b)(vec|val)", word, file.path.name))
+        for word in ("val", "vec")
+    ]
+    with suppress(InputError):
+        if all(map(os.path.isfile, pair)) and count_entries(table := tables.read_fsl_table(*pair)):
+            return table
+    if file.kind == "bvals":
+        return replace(in_use, bvals=tables.read_bvals(file.path))
+    return RawTable(in_use.bvals, tables.read_bvecs(file.path))
+
+
+def _readings(file: TableFile, image: Image, in_use: RawTable) -> list[RawTable]:
     if file.kind == "grad":
-        table, dialect = dialects.read_whole_table(path, image.grid.affine, image.volumes)
+        table, dialect = dialects.read_whole_table(file.path, image.grid.affine, image.volumes)
         # Scripts also make such tables from FSL's, with no change of frame.
         frames = [np.eye(3), from_bvec_frame("voxel", image.grid.affine)]
         return [table, *(replace(table, to_bvec_frame=f) for f in frames if dialect.assumed_frame)]
-    bvals = in_use.columns()[0]
-    if file.kind == "bvals":
-        table = replace(in_use, bvals=tables.read_bvals(path))
-        with suppress(InputError):  # the partner's lengths may hold part of b
-            partner = tables.read_fsl_table(path, path.with_name(path.name.replace("val", "vec")))
-            if count_entries(partner) == len(bvals):
-                length = np.linalg.norm(partner.columns()[1], axis=1)
-                return [table, replace(table, bvals=table.columns()[0] * length**2)]
-        return [table]
-    table, twin = RawTable(bvals, tables.read_bvecs(path)), _twin_frame(image)
+    table, twin = _read_half(file, in_use), _twin_frame(image)
     return [table] if twin is None else [replace(table, to_bvec_frame=twin), table]
 
 
-def _others(image: Image, chosen: tables.ChosenTable) -> Iterator[_Other]:
+def _others(
+    image: Image, chosen: tables.ChosenTable, beside: Sequence[TableFile]
+) -> Iterator[_Other]:
     """Those that can be read, and have as many entries as the table in use."""
-    in_use = [path for path in (chosen.bvals, chosen.bvecs, chosen.grad) if path]
-    real_paths, count = set(map(os.path.realpath, in_use)), count_entries(chosen.raw)
-    for file in tables_beside(image.path):
+    count = count_entries(chosen.raw)
+    for file in beside:
         with suppress(InputError):
-            if os.path.realpath(file.path) not in real_paths:
-                readings = _read(file, image, chosen.raw)
-                if count_entries(readings[0]) == count:
-                    yield _Other(str(file.path), readings, file)
+            readings = _readings(file, image, chosen.raw)
+            finite = all(np.isfinite(column).any() for column in readings[0].columns())
+            if finite and count_entries(readings[0]) == count:
+                yield _Other(str(file.path), readings, file)
     with suppress(InputError):
-        if image.own_table and in_use and count_entries(own := image.own_table(Notes())) == count:
-            yield _Other(own.bvecs_name, [own])
+        if image.own_table and chosen.files:
+            own = image.own_table(Notes())
+            if count_entries(own) == count:
+                yield _Other(own.bvecs_name, [own])
 
 
 def _mirrored(table: RawTable, axes: Sequence[str]) -> RawTable:
@@ -81,25 +92,24 @@ def _mirrored(table: RawTable, axes: Sequence[str]) -> RawTable:
     return replace(table, to_bvec_frame=table.to_bvec_frame * signs)
 
 
-def _describe(difference: Difference, mirror: str | None) -> str:
-    if mirror:
-        return f"they are mirror images in {mirror}"
+def _describe(difference: Difference) -> str:
     if difference.turned.size:
         volumes = name_volumes(difference.turned)
         return f"directions differ by up to {difference.degrees:.1f} degrees, in {volumes}"
     return f"the b-values differ in {name_volumes(difference.reweighted)}"
 
 
-def _remedy(other: _Other) -> str:
-    from dtifit_psd.io.conversions import quoted
-
-    test = "`dtifit-psd check` tests a table's axes"
+def _remedy(other: _Other, difference: Difference) -> str:
+    test = "; `dtifit-psd check` tests a table's axes" if difference.turned.size else ""
     if other.file is None:
-        return f"To use the image's own, give no table; {test}"
-    option = f"--{other.file.kind} {quoted(other.file.path)}"
+        return f"To use the image's own, give no table{test}"
+    options = f"--{other.file.kind} {quoted(other.file.path)}"
+    partner = other.readings[0].bvals_name
+    if other.file.kind == "bvecs" and difference.reweighted.size:
+        options += f" --bvals {quoted(partner)}"
     if other.rotated:
-        return f"After motion correction the rotated directions are right: pass {option}"
-    return f"If that one is right, pass {option}; {test}"
+        return f"After motion correction the rotated directions are right: pass {options}"
+    return f"If that one is right, pass {options}{test}"
 
 
 @dataclass(frozen=True)
@@ -126,17 +136,17 @@ class _Comparison:
                 return axis
         return None
 
+    def could_precede_motion_correction(self, other: _Other) -> bool:
+        difference = compare_tables(self.chosen.raw, other.readings[0], self.volumes)
+        return difference.degrees < MOST_MOTION and not difference.reweighted.size
+
     def is_qsiprep_pair(self, other: _Other) -> bool:
         """QSIPrep stores LPS, with a right .b and a .bvec that lacks FSL's reversal of x."""
-        if other.file is None or self.image.grid.axes != "LPS":
-            return False
-        pair = (self.chosen.grad, other.file.kind == "bvecs" and other.file.path)
-        grad, bvecs = pair if self.chosen.grad else (other.file.path, self.chosen.bvecs)
-        return bool(grad and bvecs and grad.suffix == ".b") and self.mirror(other) == "x"
+        paths = [*self.chosen.files, *([other.file.path] if other.file else [])]
+        has_both = {".b", ".bvec"} <= {path.suffix for path in paths}
+        return has_both and self.image.grid.axes == "LPS" and self.mirror(other) == "x"
 
     def report(self, other: _Other, notes: Notes) -> None:
-        from dtifit_psd.io.conversions import quoted
-
         raw, qsiprep = self.chosen.raw, self.is_qsiprep_pair(other)
         if qsiprep and self.chosen.grad:
             text = f"{other.name}: not used; it mirrors {raw.bvecs_name} in x, as QSIPrep's does"
@@ -150,45 +160,44 @@ class _Comparison:
         else:
             difference = compare_tables(raw, other.readings[0], self.volumes)
             name = raw.bvecs_name if difference.turned.size else raw.bvals_name
-            how = _describe(difference, self.mirror(other))
-            notes.warn(f"{name} disagrees with {other.name}: {how}. {_remedy(other)}")
+            mirror = self.mirror(other) if difference.turned.size else None
+            how = f"they are mirror images in {mirror}" if mirror else _describe(difference)
+            notes.warn(f"{name} disagrees with {other.name}: {how}. {_remedy(other, difference)}")
 
 
-def warn_of_other_tables(
-    image: Image,
-    chosen: tables.ChosenTable,
-    exclude: Sequence[int],
-    flip: Sequence[str],
-    notes: Notes,
-) -> None:
-    """`exclude` counts this image's volumes, and `flip` names the axes that the user negates."""
-    volumes = np.setdiff1d(np.arange(count_entries(chosen.raw) or 0), exclude)
-    if not volumes.size:
-        return
-    if chosen.bvecs and _twin_frame(image) is not None and _beside_twin(image, chosen.bvecs):
+def _warn_of_twin(image: Image, bvecs: Path, notes: Notes) -> None:
+    named_alike = image.path.with_name(split_image_name(image.path)[0]) == bvecs.with_suffix("")
+    if named_alike and _twin_frame(image) is not None:
         notes.warn(
-            f"{chosen.bvecs}: it is read in the axes of {image.path}, but {nifti_twin(image.path)} "
+            f"{bvecs}: it is read in the axes of {image.path}, but {nifti_twin(image.path)} "
             "is stored with others. If the table was made for that image, fit that one"
         )
-    comparison = _Comparison(image, chosen, volumes, flip)
-    others = list(_others(image, chosen))
+
+
+def warn_of_conflicts(
+    image: Image,
+    chosen: tables.ChosenTable,
+    beside: Sequence[TableFile],
+    options: TableOptions,
+    notes: Notes,
+) -> None:
+    """Compare `chosen` with each table `beside` the image or in it. `options` count its volumes."""
+    volumes = np.setdiff1d(np.arange(count_entries(chosen.raw) or 0), options.exclude)
+    if not volumes.size:
+        return
+    if chosen.bvecs:
+        _warn_of_twin(image, chosen.bvecs, notes)
+    comparison = _Comparison(image, chosen, volumes, options.flip)
+    others = list(_others(image, chosen, beside))
     corrected = (chosen.bvecs and is_rotated(chosen.bvecs)) or any(
         other.rotated and comparison.accepts(other) for other in others
     )
     named: list[_Other] = []
     for other in others:
-        superseded = corrected and not other.rotated and _only_turned(comparison, other)
+        superseded = (
+            corrected and not other.rotated and comparison.could_precede_motion_correction(other)
+        )
         repeated = any(comparison.agree(earlier.readings[0], other) for earlier in named)
         if not (comparison.accepts(other) or superseded or repeated):
             comparison.report(other, notes)
             named.append(other)
-
-
-def _beside_twin(image: Image, bvecs: Path) -> bool:
-    return bvecs.parent == image.path.parent and image.path.name.startswith(bvecs.stem + ".")
-
-
-def _only_turned(comparison: _Comparison, other: _Other) -> bool:
-    """Whether `other` could be the table in use as it was before motion correction."""
-    difference = compare_tables(comparison.chosen.raw, other.readings[0], comparison.volumes)
-    return not difference.reweighted.size and comparison.mirror(other) is None

@@ -1,4 +1,7 @@
-"""Find and read a series' gradient table: FSL's pair of files, one file, or the image's own."""
+"""Find and read a series' gradient table: FSL's pair of files, one file, or the image's own.
+
+What only other dialects need is imported when they are met, to keep start-up short.
+"""
 
 import os
 from dataclasses import dataclass
@@ -7,8 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.io import b_matrices, dialects
-from dtifit_psd.io.bids import find_inherited
 from dtifit_psd.io.files import split_image_name
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.text_table import read_rows, rectangular
@@ -27,6 +28,10 @@ class ChosenTable:
     bvecs: Path | None = None
     grad: Path | None = None
 
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in (self.bvals, self.bvecs, self.grad) if path]
+
 
 def _names(image: Path, kind: str) -> list[str]:
     stem, _ = split_image_name(image)
@@ -35,7 +40,11 @@ def _names(image: Path, kind: str) -> list[str]:
 
 def _look_for(image: Path, kind: str) -> Path | None:
     beside = (path for path in map(image.with_name, _names(image, kind)) if os.path.lexists(path))
-    return next(beside, None) or find_inherited(image, split_image_name(image)[0], f".{kind}")
+    if found := next(beside, None):
+        return found
+    from dtifit_psd.io.bids import find_inherited
+
+    return find_inherited(image, split_image_name(image)[0], f".{kind}")
 
 
 def find_beside(image: Path, kind: str) -> Path:
@@ -55,7 +64,11 @@ def find_beside(image: Path, kind: str) -> Path:
 
 
 def _refuse_whole_table(numbers: np.ndarray, path: Path, volumes: int | None, role: str) -> None:
-    if volumes and (dialect := dialects.name_dialect(numbers, volumes)):
+    if not volumes or 1 in numbers.shape:
+        return
+    from dtifit_psd.io.dialects import name_dialect
+
+    if dialect := name_dialect(numbers, volumes):
         raise InputError(
             f"{path}: {dialect}, where only {role} belong. Pass it alone, as --grad, "
             "to `dtifit-psd fit`."
@@ -78,6 +91,8 @@ def read_bvecs(path: Path, volumes: int | None = None) -> np.ndarray:
     numbers = rectangular(read_rows(path, "xyz"), path)
     if 3 in numbers.shape:
         return numbers
+    from dtifit_psd.io import b_matrices, dialects
+
     matrices = dialects.by_volume(numbers, volumes)
     if matrices is not None and matrices.shape[1] != 4 and len(matrices) == volumes:
         traces, directions, _ = b_matrices.decompose(matrices, str(path))
@@ -92,11 +107,16 @@ def read_fsl_table(bvals: Path, bvecs: Path) -> RawTable:
 
 
 def read_mrtrix_table(path: Path, affine: np.ndarray) -> RawTable:
-    return dialects.read_whole_table(path, affine)[0]
+    """One file's table of any dialect, for an image with this affine."""
+    from dtifit_psd.io.dialects import read_whole_table
+
+    return read_whole_table(path, affine)[0]
 
 
 def _read_grad(grad: Path, image: Image, notes: Notes) -> RawTable:
-    table, dialect = dialects.read_whole_table(grad, image.grid.affine, image.volumes)
+    from dtifit_psd.io.dialects import read_whole_table
+
+    table, dialect = read_whole_table(grad, image.grid.affine, image.volumes)
     if dialect.assumed_frame:
         notes.repair(
             f"{grad}: read as {dialect.name}, in {dialect.assumed_frame}. Such files do not "

@@ -9,6 +9,7 @@ from dtifit_psd.notes import Notes
 
 SAME_BRIGHTNESS = 0.05  # relative; at b = 1000 s/mm², that much changes MD by about 7%
 SAME_POSITION = 0.5  # voxels, as the root mean square over the tissue
+THINNEST = 6  # voxels, along an axis on which a movement can be seen
 MOST_POINTS, STEPS = 20_000, 12
 EXPLAINED = 0.8  # a movement must leave less than this share of the difference; else it is noise
 
@@ -46,11 +47,14 @@ def _rigid_fit(first: np.ndarray, other: np.ndarray, voxel_size: np.ndarray) -> 
     radius = max(np.sqrt((position**2).sum(axis=1).mean()), voxel_size.min())
     jacobian = np.column_stack([slopes, np.cross(position, slopes) / radius, target])
     jacobian[:, -1] /= radius
-    solve = np.linalg.pinv(jacobian, rcond=0.02)  # a thin slab cannot show every movement
+    # A thin slab shows neither a shift across it nor a tilt.
+    thick = np.array(first.shape) >= THINNEST
+    jacobian[:, :6] *= [*thick, *(np.delete(thick, axis).all() for axis in range(3))]
+    solve = np.linalg.pinv(jacobian, rcond=0.02)
 
     centres = [np.array(ndimage.center_of_mass(v * _tissue(v))) for v in (first, other)]
     best = position
-    for shift in (np.zeros(3), (centres[1] - centres[0]) * voxel_size):
+    for shift in (np.zeros(3), (centres[1] - centres[0]) * voxel_size * thick):
         moved = position + shift
         for _ in range(STEPS):
             update, middle = -solve @ misfit(moved)[0], moved.mean(axis=0)

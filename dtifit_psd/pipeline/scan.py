@@ -1,24 +1,22 @@
 """Open a scan and everything that goes with it. `open_scan` makes every cheap check first."""
 
-import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from dtifit_psd.errors import InputError
-from dtifit_psd.io import companions, tables
+from dtifit_psd.errors import NothingFitted
+from dtifit_psd.io import companions
 from dtifit_psd.io.head_start import HeadStart
-from dtifit_psd.io.image import Image, open_image
-from dtifit_psd.io.series import join_images, join_tables
+from dtifit_psd.io.image import Image
 from dtifit_psd.io.streaming import Consumer, stream_volumes
-from dtifit_psd.io.table_conflicts import warn_of_other_tables
 from dtifit_psd.io.voxels import SamplesOnDisk, Tick, read_signal, read_voxels, scaled
 from dtifit_psd.model.gradients import GradientTable, RawTable, interpret
 from dtifit_psd.model.samples import check_weights
-from dtifit_psd.notes import Notes, name_shape
+from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Voxels
-from dtifit_psd.pipeline.request import Inputs, Series
+from dtifit_psd.pipeline.request import Inputs
+from dtifit_psd.pipeline.series import open_series, read_table
 
 
 @dataclass(frozen=True)
@@ -45,70 +43,20 @@ class Scan:
         return self.inputs.bvecs is not None and not self.inputs.more_series
 
 
-def _open_series(inputs: Inputs, notes: Notes, head_start: HeadStart | None) -> Image:
-    images = [open_image(series.dwi, notes) for series in inputs.series]
-    if head_start and head_start.path == images[0].data_path:
-        images[0] = replace(images[0], head_start=head_start)
-    image = join_images(images, notes)
-    if image.volumes == 1:
-        raise InputError(
-            f"{inputs.dwi}: a 3D image ({name_shape(image.grid.shape)}), such as a mask or a "
-            "single volume. Give the 4D diffusion series."
-        )
-    real_paths = [os.path.realpath(series.dwi) for series in inputs.series]
-    for number, series in enumerate(inputs.series):
-        if real_paths[number] in real_paths[:number]:
-            notes.warn(f"{series.dwi}: it is given twice, so its volumes count twice")
-    return image
-
-
-def _check_repetitions(image: Image, table: RawTable) -> None:
-    each, entries = image.volumes // image.repetitions, len(table.columns()[0])
-    if image.repetitions > 1 and entries != image.volumes:
-        raise InputError(
-            f"{image.path}: it has more than four dimensions, with {image.repetitions} sets of "
-            f"{each} volumes, and {table.bvals_name} has {entries} b-values. If the sets are "
-            f"repetitions, give a table of all {image.volumes}, one set after another. If they are "
-            "echoes or the parts of complex numbers, give one series of magnitudes."
-        )
-
-
-def _read_table(inputs: Inputs, joined: Image, notes: Notes) -> tuple[Inputs, RawTable]:
-    """The inputs with the table files that were found, and the table of all volumes."""
-    options, first_volume = inputs.table, 0
-    found: list[Series] = []
-    parts: list[RawTable] = []
-    for series, image in zip(inputs.series, joined.series or [joined], strict=True):
-        chosen = tables.choose_table(image, series.bvals, series.bvecs, series.grad, notes)
-        if joined.series and not parts and _covers_all(inputs, chosen.raw, joined):
-            return inputs, chosen.raw
-        _check_repetitions(image, chosen.raw)
-        exclude = [number - first_volume for number in options.exclude]
-        warn_of_other_tables(image, chosen, exclude, options.flip, notes)
-        found.append(replace(series, bvals=chosen.bvals, bvecs=chosen.bvecs))
-        parts.append(chosen.raw)
-        first_volume += image.volumes
-    first, *more = found
-    inputs = replace(inputs, bvals=first.bvals, bvecs=first.bvecs, more_series=tuple(more))
-    return inputs, join_tables(parts, joined, options.exclude) if more else parts[0]
-
-
-def _covers_all(inputs: Inputs, table: RawTable, joined: Image) -> bool:
-    """Whether the user gave one table for all the series together."""
-    given = [bool(s.grad or (s.bvals and s.bvecs)) for s in inputs.series]
-    return given[0] and not any(given[1:]) and len(table.columns()[0]) == joined.volumes
-
-
 def open_scan(
     inputs: Inputs,
     notes: Notes,
     integer_mask: bool = False,
     head_start: HeadStart | None = None,
     model: str = "dti",
+    raw_table: RawTable | None = None,
 ) -> Scan:
-    """Read every header and table, and the mask. With `integer_mask`, it is inside from 1 up."""
-    image = _open_series(inputs, notes, head_start)
-    inputs, raw = _read_table(inputs, image, notes)
+    """Read every header and table, and the mask. With `integer_mask`, it is inside from 1 up.
+
+    `raw_table` covers all the volumes, and takes the place of any table in a file.
+    """
+    image = open_series(inputs, notes, head_start)
+    inputs, raw = read_table(inputs, image, notes) if raw_table is None else (inputs, raw_table)
     name = " + ".join(str(series.dwi) for series in inputs.series)
     table = interpret(raw, image.volumes, inputs.table, notes, name, model=model)
 
@@ -203,7 +151,7 @@ def load_voxels(
     read = _read_joined_samples if image.series else _read_samples
     index, samples = read(scan, jobs, tick, watch)
     if not index.size:
-        raise InputError(
+        raise NothingFitted(
             f"{image.path}: nothing could be fitted: 0 of {image.grid.size:,} voxels have signal"
             f"{' inside the automatic mask' * scan.masked}. Check the image in a viewer."
         )

@@ -33,8 +33,6 @@ def _same_grid(first: Image, other: Image, notes: Notes) -> Image:
 def join_images(images: Sequence[Image], notes: Notes) -> Image:
     """One image with the volumes of all, on the grid of the first and under its name."""
     first = images[0]
-    if len(images) == 1:
-        return first
     series = (first, *(_same_grid(first, other, notes) for other in images[1:]))
     volumes, _ = count_volumes([*first.grid.shape, sum(i.volumes for i in series)], first.path)
     joined = replace(
