@@ -16,7 +16,7 @@ from dtifit_psd import PositiveTensorModel
 DIPY_TESTS = [name for name in vars(dipy_tests) if name.startswith("test_")]
 # Each differs on purpose, as docs/switching.md explains. The value is the line that fails.
 DIFFERENCES = {
-    "test_wls_and_ls_fit": "model.extra, {}",  # `extra` always has our diagnostics
+    "test_wls_and_ls_fit": "sphericity(evals)",  # the floor is 1e-9, twice DIPY's here
     "test_nlls_fit_tensor": "tensor_model.fit, Y_less",  # three volumes are refused
     "test_restore": "tensor_model.fit, Y.copy()",  # `sigma` is not used, so -1 is no failure
 }

@@ -88,12 +88,16 @@ def fit_and_summarise(
 def fit(**options: Any) -> None:
     """Fit a positive tensor to every voxel of the 4D image DWI, and write its maps.
 
+    DWI is NIfTI, MRtrix or NRRD. Several series on one grid are joined, each with its own table.
+
     \b
     Examples:
       dtifit-psd fit dwi.nii.gz
       dtifit-psd fit dwi.nii.gz --bvals --bvecs --mask mask.nii.gz --out dti/sub-01
       dtifit-psd fit dwi.nii.gz --mask auto --bmax 1000 --maps FA,MD,colorFA --report
       dtifit-psd fit dwi.nii.gz --grad dwi.b --method robust --tensor-format mrtrix
+      dtifit-psd fit dwi.mif --mask auto --denoise local
+      dtifit-psd fit b1000.nii.gz b2000.nii.gz --mask auto --model dki
     """
     inputs, settings = shared.scan_inputs(options), shared.fit_settings(options)
     prefix = output_prefix(options["out"], inputs.dwi)

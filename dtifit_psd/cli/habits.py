@@ -32,12 +32,12 @@ COUNTERPARTS = {
 WITHOUT_COUNTERPART = ("info", "debug", "config", "num", "strides", "datatype", "version")
 SHORTEST_ABBREVIATION = 3  # MRtrix3 takes any unique start of a word; -fo and -fq are clusters
 FSL_FLAGS = ("-k", "--data", "--save_tensor")
-IMAGE_ENDINGS = (".nii", ".hdr", ".img", ".mif", ".mih", ".nrrd", ".nhdr")
 
 
 def is_image_name(word: str) -> bool:
-    stem, ending = os.path.splitext(word.lower())
-    return (stem if ending in (".gz", ".zst", ".bz2") else stem + ending).endswith(IMAGE_ENDINGS)
+    from dtifit_psd.io.files import IMAGE_SUFFIXES
+
+    return word.lower().endswith(IMAGE_SUFFIXES)
 
 
 def _values_taken(word: str, options: dict[str, click.Option]) -> int:

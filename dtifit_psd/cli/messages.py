@@ -62,10 +62,15 @@ def _describe_samples(record: dict[str, Any]) -> Iterator[str]:
 
 def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> None:
     """Say what a finished fit did, from its record."""
+    settings = record["settings"]
+    estimator = f"dki, {settings['method']}" if settings["model"] == "dki" else settings["method"]
     say(
         f"Fitted {record['voxels']['fitted']:,} voxels to {len(record['volumes_used'])} volumes "
-        f"({record['settings']['method']}) in {seconds:.1f} s."
+        f"({estimator}) in {seconds:.1f} s."
     )
+    if done := record.get("denoising"):
+        how = "chosen from the data" if done["strength_chosen"] else "as asked"
+        say(f"Denoised by {done['method']} at strength {done['strength']:.2g}, {how}.")
     say(_describe_constraint(record))
     for sentence in _describe_samples(record):
         say(sentence)

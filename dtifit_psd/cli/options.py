@@ -13,7 +13,7 @@ from dtifit_psd.io.storage import Storage
 from dtifit_psd.model import settings as known
 from dtifit_psd.model.map_choice import EVERY_MAP, MAP_SETS, SYNONYMS
 from dtifit_psd.model.settings import FitSettings, TableOptions
-from dtifit_psd.pipeline.request import Inputs
+from dtifit_psd.pipeline.request import Inputs, Series
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Options = dict[str, Any]
@@ -93,15 +93,21 @@ def group(*options: Any) -> Callable[[Command], Command]:
 
 def _table_file(name: str, what: str) -> Any:
     help = f"FSL {what}. Absent or bare: found beside the image."
-    return click.option(name, is_flag=False, flag_value=BESIDE, metavar="[FILE]", help=help)
+    return click.option(
+        name, is_flag=False, flag_value=BESIDE, multiple=True, metavar="[FILE]", help=help
+    )
 
 
 scan_files = group(
-    click.argument("dwi", type=FILE),
+    click.argument("dwi", type=FILE, nargs=-1, required=True),
     _table_file("--bvals", "b-values"),
     _table_file("--bvecs", "directions"),
     click.option(
-        "--grad", type=FILE, metavar="FILE", help="An MRtrix table (x y z b, world axes)."
+        "--grad",
+        type=FILE,
+        multiple=True,
+        metavar="FILE",
+        help="An MRtrix table (x y z b, world axes), or b-matrices.",
     ),
     click.option(
         "-m",
@@ -150,7 +156,7 @@ fit_options = group(
         "--denoise-strength",
         type=float,
         metavar="X",
-        help="How strongly to denoise. Default: chosen from the data.",
+        help="1 suits noise that is independent between voxels; 2 smooths more. Default: chosen from the data.",
     ),
     _setting("--method", Named(known.METHODS), "The estimator. Use robust for scans with dropout."),
     _setting("--s0", Named(known.S0_RULES), "Fit S0, or take the mean reference volume."),
@@ -220,28 +226,47 @@ def _is_no_mask(name: str) -> bool:
     return name == "none" and not Path(name).is_file()
 
 
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else () if value is None else (value,)
+
+
+def _table_paths(options: Options, name: str, count: int) -> list[Path | None]:
+    """One file, or None, for each of `count` series. A lone one is offered to the first."""
+    given = _as_tuple(options[name])
+    if count == 1:
+        given = given[-1:]  # as with any option, the last one counts
+    if len(given) not in (0, 1, count):
+        raise click.UsageError(
+            f"--{name} was given {len(given)} times for {count} series. Give it once for each, or "
+            "once for all their volumes together."
+        )
+    paths = [None if word == BESIDE else Path(word) for word in given]
+    return paths + [None] * (count - len(paths))
+
+
 def scan_inputs(options: Options) -> Inputs:
+    """The files that the options of `scan_files` name."""
     if options["grad"] and (options["bvals"] or options["bvecs"]):
         raise click.UsageError("Give either --grad, or --bvals and --bvecs.")
     # An empty name is an unset shell variable, and must not pass for an absent option.
-    if empty := [name for name in ("bvals", "bvecs", "mask") if options[name] == ""]:
+    if empty := [name for name in ("bvals", "bvecs", "mask") if "" in _as_tuple(options[name])]:
         raise click.UsageError(f"--{empty[0]} was given an empty file name.")
-    tables = (
-        None if options[n] in (None, BESIDE) else Path(options[n]) for n in ("bvals", "bvecs")
-    )
-    bvals, bvecs = tables
+    images = _as_tuple(options["dwi"])
+    tables = (_table_paths(options, name, len(images)) for name in ("bvals", "bvecs", "grad"))
+    first, *more = map(Series, images, *tables)
+    mask = options["mask"]
+    is_file = mask not in (None, "auto") and not _is_no_mask(mask)
     return Inputs(
-        options["dwi"],
-        bvals,
-        bvecs,
-        options["grad"],
-        mask=None
-        if options["mask"] in (None, "auto") or _is_no_mask(options["mask"])
-        else Path(options["mask"]),
-        auto_mask=options["mask"] == "auto",
+        first.dwi,
+        first.bvals,
+        first.bvecs,
+        first.grad,
+        mask=Path(mask) if is_file else None,
+        auto_mask=mask == "auto",
         weights=options.get("weights"),
         grad_dev=options.get("grad_dev"),
         table=table_choices(options),
+        more_series=tuple(more),
     )
 
 
@@ -249,10 +274,14 @@ class ScanCommand(click.Command):
     """Lets the image follow a bare --bvals or --bvecs, which would take it as their file."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        try:
-            return super().parse_args(ctx, list(args))
-        except click.MissingParameter:
-            for at in range(1, len(args)):
-                if is_image_name(args[at]) and args[at - 1] in ("--bvals", "--bvecs"):
-                    return super().parse_args(ctx, [*args[:at], BESIDE, *args[at:]])
-            raise
+        images = [at for at, word in enumerate(args) if is_image_name(word)]
+        swallowed = [at for at in images if at and args[at - 1] in ("--bvals", "--bvecs")]
+        # After the scan, an image in that place is a mistake, which the table's reader names.
+        scans = [at for at in images if at == 0 or not self._takes_value(args[at - 1])]
+        if swallowed and not (scans and scans[0] < swallowed[0]):
+            args = [*args[: swallowed[0]], BESIDE, *args[swallowed[0] :]]
+        return super().parse_args(ctx, list(args))
+
+    def _takes_value(self, word: str) -> bool:
+        options = (option for option in self.params if isinstance(option, click.Option))
+        return any(word in option.opts and not option.is_flag for option in options)

@@ -31,7 +31,7 @@ EXTRA_MAPS: tuple[str, ...] = (
     "outliers",
 )
 EXTRA_MAPS += ("implausible",)
-UNCERTAINTY_MAPS: tuple[str, ...] = ()
+UNCERTAINTY_MAPS = ("noise", "SNR", "FA_sd", "MD_sd", "AD_sd", "RD_sd", "V1_cone")
 KURTOSIS_MAPS = ("kurtosis", "MK", "AK", "RK")  # written by default with the model "dki"
 EXTRA_KURTOSIS_MAPS = ("MKT", "KFA")
 

@@ -14,7 +14,7 @@ from dtifit_psd.model import shells
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.pipeline import statistics
 from dtifit_psd.pipeline.chunks import Fitted
-from dtifit_psd.pipeline.request import Outputs
+from dtifit_psd.pipeline.request import Inputs, Outputs, Series
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.version import __version__
 
@@ -22,11 +22,18 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]
 
 
+def _paths(named: Inputs | Series) -> Record:
+    return {role: str(path) for role, path in vars(named).items() if isinstance(path, Path)}
+
+
 def describe_scan(scan: Scan) -> Record:
+    """The part of the record that needs no fit: the files, the grid, the table and the notes."""
     grid, table = scan.image.grid, scan.table
-    paths = {role: str(path) for role, path in vars(scan.inputs).items() if isinstance(path, Path)}
+    joined = zip(scan.inputs.series, scan.image.series, strict=False)
+    series = [_paths(named) | {"volumes": image.volumes} for named, image in joined]
     return {
-        "inputs": paths | ({"mask": "auto"} if scan.inputs.auto_mask else {}),
+        "inputs": _paths(scan.inputs) | ({"mask": "auto"} if scan.inputs.auto_mask else {}),
+        **({"series": series} if series else {}),
         "shape": [*grid.shape, table.volumes],
         "voxel_size": grid.voxel_size.round(4).tolist(),
         "axes": grid.axes,
@@ -71,6 +78,10 @@ def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fi
         **describe_scan(scan),
         **outputs.provenance(),
     }
+    if settings.model == "dki":
+        record["kurtosis"] = {"order": form.kurtosis_order.split(), "frame": form.frame}
+    if fitted.denoising:
+        record["denoising"] = fitted.denoising
     if "outliers" in fitted.tallies:
         record["outliers"] = _outlier_counts(scan, fitted.tallies["outliers"])
     return record

@@ -29,7 +29,22 @@ def count_voxels(fitted: Fitted, name: str, notes: Notes) -> dict[str, int]:
         notes.warn(
             f"{name}: {uncertified:,} voxels are positive but not certified as optimal (status 8)"
         )
+    _warn_of_denoising(fitted.denoising, name, notes)
     return counts | {"implausible": fitted.census.counts["implausible"]}
+
+
+def _warn_of_denoising(done: dict[str, Any] | None, name: str, notes: Notes) -> None:
+    if done and not done.get("converged", True):
+        notes.warn(
+            f"{name}: --denoise tgv stopped at {done['iterations']} iterations without meeting its "
+            "tolerance. The tensors are positive, but less smooth than the optimum; lower "
+            "--denoise-strength, or use --denoise local"
+        )
+    if done and not done["voxels"]:
+        notes.warn(
+            f"{name}: nothing was denoised, as the signal falls with b in no part of the scan. "
+            "Check the b-values"
+        )
 
 
 def count_samples(fitted: Fitted) -> dict[str, int]:
