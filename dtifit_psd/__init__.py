@@ -53,7 +53,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"dtifit_psd.{module}"), name)
+            globals()[name] = getattr(import_module(f"dtifit_psd.{module}"), name)
+            return globals()[name]
     raise AttributeError(f"module 'dtifit_psd' has no attribute {name!r}")
 
 

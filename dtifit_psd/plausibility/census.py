@@ -18,6 +18,7 @@ class Census:
     counts: Counter[str] = field(default_factory=Counter)
     filled: np.ndarray | int = 0  # samples dropped as fill, by volume used
     probes: list[np.ndarray] = field(default_factory=list)  # signal (volumes, voxels); NaN: dropped
+    finding: str | None = None  # what `review` found wrong with the scan as a whole
 
     def add(self, other: "Census") -> None:
         self.counts.update(other.counts)

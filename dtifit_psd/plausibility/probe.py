@@ -14,14 +14,23 @@ MOST_VOXELS = 1200
 DARKEST = 0.02  # of a voxel's mean; it bounds the logarithm of a zero
 
 
+def _typical(ordered: np.ndarray) -> float:
+    """The median weighted by energy, which is tissue's however much dark background there is."""
+    energy = np.cumsum(np.minimum(ordered, ordered[len(ordered) * 995 // 1000]) ** 2)
+    return float(ordered[np.searchsorted(energy, energy[-1] / 2)])
+
+
 def is_tissue(brightness: np.ndarray) -> np.ndarray:
-    """Which voxels are nearly as bright as typical tissue, however much background there is."""
+    """Which voxels, of a flat array, are nearly as bright as typical tissue."""
     brightness = brightness.clip(0).astype(float)
     ordered = np.sort(brightness)
-    # Weighting by energy makes the median tissue's.
-    energy = np.cumsum(np.minimum(ordered, ordered[len(ordered) * 995 // 1000]) ** 2)
-    typical = ordered[np.searchsorted(energy, energy[-1] / 2)]
-    return brightness >= TISSUE_SHARE * typical
+    threshold, noise_floor = TISSUE_SHARE * _typical(ordered), ordered[len(ordered) // 4]
+    # At low SNR the noise floor passes that test, and tissue is what stands well above it.
+    if noise_floor > 0.8 * threshold:
+        excess = _typical((ordered - noise_floor).clip(0))
+        if excess > noise_floor:
+            threshold = noise_floor + TISSUE_SHARE * excess
+    return brightness >= threshold
 
 
 def median(values: np.ndarray) -> float:

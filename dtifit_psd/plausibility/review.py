@@ -33,8 +33,9 @@ def review(design: Design, census: Census, voxels: int, name: str, notes: Notes)
             return
         _warn_of_empty_volumes(probe, census, name, notes)
         # One fault sets off several checks, so only the most specific speaks.
-        if finding := _contradiction(probe) or _unlike_tissue(probe):
-            notes.warn(f"{name}: {finding}")
+        census.finding = _contradiction(probe) or _unlike_tissue(probe)
+    if census.finding:
+        notes.warn(f"{name}: {census.finding}")
 
 
 def _warn_of_stored_values(
