@@ -13,6 +13,8 @@ from dtifit_psd.model.kurtosis import quartics
 NODES, NODE_SPACING = np.linspace(-2.8, 2.8, 32, retstep=True)
 # Rounding to float32 moves a quartic by at most 2⁻²⁴ of its norm, in any direction.
 ROUNDING_MARGIN = 2.0**-23
+# Where the constraint takes W to zero, less than this is left of it, and its shape is arbitrary.
+NEGLIGIBLE_KURTOSIS = 1e-5
 
 
 def _where(defined: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -74,7 +76,9 @@ class KurtosisMaps:
         return _where(self.md != 0, quartics.sphere_mean(self.quartic) / self.md**2)
 
     def anisotropy(self) -> np.ndarray:
-        """KFA: the norm of W's anisotropic part, over that of W."""
+        """KFA: the norm of W's anisotropic part, over that of W. As in DIPY, it is 0 unless
+        MKT is positive."""
         isotropic = np.outer(quartics.ISOTROPIC, quartics.sphere_mean(self.quartic))
         whole = quartics.squared_norm(self.quartic)
-        return _where(whole > 0, np.sqrt(quartics.squared_norm(self.quartic - isotropic) / whole))
+        ratio = quartics.squared_norm(self.quartic - isotropic) / whole
+        return _where(self.tensor_mean() > NEGLIGIBLE_KURTOSIS, np.sqrt(ratio))
