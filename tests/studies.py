@@ -4,7 +4,15 @@ import csv
 import json
 import shutil
 
-from support import SAMPLE
+import numpy as np
+from support import SAMPLE, save, signal_of
+
+from dtifit_psd.phantom import gradient_scheme
+
+AXIS = np.array([2, 3, 6]) / 7
+TENSOR = 0.4e-3 * np.eye(3) + 1.1e-3 * np.outer(AXIS, AXIS)
+BVALS, DIRECTIONS = gradient_scheme({0: 2, 1000: 12})
+LAS = np.diag([-2.0, 2, 2, 1])
 
 
 def add_scan(root, stem, tables=True, mask=None, source=SAMPLE):
@@ -17,6 +25,19 @@ def add_scan(root, stem, tables=True, mask=None, source=SAMPLE):
         shutil.copy(source / f"dwi{ending}", root / f"{stem}_dwi{ending}")
     if mask:
         shutil.copy(source / "mask.nii.gz", (root / stem).with_name(f"{mask}_mask.nii.gz"))
+
+
+def uniform_signal(bvals=BVALS, directions=DIRECTIONS):
+    """A small image with TENSOR in every voxel."""
+    return (signal_of(TENSOR, bvals, directions) * np.ones((5, 4, 3, 1))).astype(np.float32)
+
+
+def add_image(root, stem, data, bvals=None, bvecs=None, affine=LAS):
+    (root / stem).parent.mkdir(parents=True, exist_ok=True)
+    save(root / f"{stem}_dwi.nii.gz", data, affine)
+    if bvals is not None:
+        np.savetxt(root / f"{stem}_dwi.bval", [bvals], "%g")
+        np.savetxt(root / f"{stem}_dwi.bvec", np.transpose(bvecs), "%.6f")
 
 
 def make_study(root, count, source=SAMPLE):

@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 
 from bidsschematools.schema import load_schema
-from pathspec import GitIgnoreSpec, Pattern
+from pathspec import GitIgnoreSpec
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.io.bids import BidsFile, inherited, list_folder, most_specific, parse_entities
@@ -50,12 +50,11 @@ class Found:
 
 def _read_bidsignore(root: Path) -> IsIgnored:
     """The file has .gitignore's syntax. As in Git, a line that is no pattern matches nothing."""
-    path = root / ".bidsignore"
-    patterns: list[Pattern] = []
+    path, ignored = root / ".bidsignore", GitIgnoreSpec([])
     for line in read_text(path).splitlines() if os.path.lexists(path) else []:
         with suppress(ValueError):
-            patterns += GitIgnoreSpec.from_lines([line.lstrip("\ufeff")]).patterns
-    return GitIgnoreSpec(patterns).match_file if patterns else lambda path: False
+            ignored += GitIgnoreSpec.from_lines([line.lstrip("\ufeff")])
+    return ignored.match_file
 
 
 def _table(scan: BidsFile, levels: Levels, extension: str) -> str:

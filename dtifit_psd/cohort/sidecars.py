@@ -8,6 +8,7 @@ from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.metadata import scan_sidecar
 from dtifit_psd.io.image import open_image
 from dtifit_psd.io.tensor_formats import FORMATS, TensorFormat
+from dtifit_psd.model.kurtosis.quartics import DIPY_ORDER, MRTRIX_ORDER
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record
@@ -112,7 +113,8 @@ def _orientation_encoding(name: str, form: TensorFormat) -> Record | None:
         layout = {"EncodingAxis": TENSOR_AXES[form.container], "Order": form.order.split()}
         return {"Type": "tensor", "TensorRank": 2, **oriented, **layout}
     if name == "kurtosis":
-        return {"Type": "tensor", "TensorRank": 4, **oriented}
+        order = MRTRIX_ORDER if form is FORMATS["mrtrix"] else DIPY_ORDER
+        return {"Type": "tensor", "TensorRank": 4, **oriented, "Order": order.split()}
     if name in VECTORS:
         return {"Type": "unit3vector", **oriented}
     if name == "colorFA":
