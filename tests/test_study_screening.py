@@ -120,7 +120,9 @@ def test_they_are_counted_and_listed_but_are_no_rows_in_any_shard(tmp_path):
     assert [row["status"] for row in table(out)] == ["complete"] * 2
     assert "sub-00_dir-PA" in (out / "index.html").read_text()
     said = cli("batch", source, out).stderr
-    assert "Passed over 2 of the images (reference volumes only: 1; listed in .bidsignore: 1)" in said
+    assert (
+        "Passed over 2 of the images (reference volumes only: 1; listed in .bidsignore: 1)" in said
+    )
     (source / ".bidsignore").write_text("sub-*\n")
     assert "found no scan to fit" in cli("batch", source, out, status=1).stderr
 

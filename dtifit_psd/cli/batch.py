@@ -69,6 +69,9 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str) -> tuple[int, 
 @shared.table_options
 @shared.output_options(BIDS_MAPS)
 @shared.jobs_option
+# What launchers of BIDS Apps pass. No validator is run here, so there is none to skip.
+@click.option("--n_cpus", "--n-cpus", "--nprocs", type=click.IntRange(min=1), hidden=True)
+@click.option("--skip_bids_validator", "--skip-bids-validator", is_flag=True, hidden=True)
 @click.option("-f", "--force", is_flag=True, help="Fit again the scans that are complete.")
 @shared.quiet_option
 @click.pass_context
@@ -111,7 +114,6 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
     elif only_gather:
         failed = batch_output.gather(plan, options["quiet"])
     else:
-        failed = batch_output.run(
-            plan, shared.jobs(options), options["scheduler"], options["quiet"]
-        )
+        jobs = options["jobs"] or options["n_cpus"] or shared.jobs(options)
+        failed = batch_output.run(plan, jobs, options["scheduler"], options["quiet"])
     ctx.exit(1 if failed else 0)

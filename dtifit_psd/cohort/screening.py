@@ -37,7 +37,7 @@ def reason_to_pass_over(root: Path, scan: Found) -> str | None:
     if scan.ignored:
         return IGNORED
     has_own_table = scan.bvals == f"{scan.stem}_dwi.bval"
-    if has_own_table and _is_plainly_a_series(root, scan):
+    if has_own_table and not _has_derived_label(scan) and _is_plainly_a_series(root, scan):
         return None
     try:
         image = open_image(root / scan.dwi, Notes())
@@ -94,8 +94,7 @@ def _judge_by_table(image: Image, bvals: np.ndarray, bvecs: np.ndarray) -> str |
 def _judge_by_label(root: Path, scan: Found, image: Image) -> str | None:
     if image.volumes > TENSOR_DIRECTIONS:
         return None
-    labels = (value or key for key, value in scan.entities.items() if key not in ("sub", "ses"))
-    is_derived = any(map(DERIVED_LABEL.search, labels)) or _scanner_calls_it_derived(root, scan)
+    is_derived = _has_derived_label(scan) or _scanner_calls_it_derived(root, scan)
     return DERIVED if is_derived else None
 
 
@@ -104,6 +103,11 @@ def _judge_by_volumes(image: Image) -> str | None:
     if image.volumes == 1:
         return SINGLE_VOLUME
     return REFERENCES if image.volumes <= TENSOR_DIRECTIONS and _is_equally_bright(image) else None
+
+
+def _has_derived_label(scan: Found) -> bool:
+    labels = (value or key for key, value in scan.entities.items() if key not in ("sub", "ses"))
+    return any(map(DERIVED_LABEL.search, labels))
 
 
 def _scanner_calls_it_derived(root: Path, scan: Found) -> bool:
