@@ -23,13 +23,13 @@ LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 FATAL_SCAN = """
 import os, time
 from dtifit_psd.cohort import task
-fit = task.run_fit
+from dtifit_psd.pipeline import run
 def run_fit(inputs, *arguments):
     if "sub-01" in inputs.dwi.name:
         time.sleep(0.1)
         os._exit(1)
     time.sleep(0.5)
-    return fit(inputs, *arguments)
+    return run.run_fit(inputs, *arguments)
 task.run_fit = run_fit
 """
 

@@ -47,6 +47,7 @@ COLUMNS = [
     "SNR",
     "motion_mm",
     "motion_degrees",
+    "denoise_strength",
 ]
 # A study with kurtosis fits has these too, each with dki_ before its name.
 KURTOSIS_COLUMNS = [
@@ -104,6 +105,7 @@ def complete_row(scan: Found, record: Record) -> Row:
         **{f"median_{name}": value for name, value in record["median"].items()},
         **{key: record[key] for key in ("worst_gap", "condition_number", "version", "warnings")},
         **record.get("quality", {}),
+        "denoise_strength": record.get("denoising", {}).get("strength"),
         "report": file_ending_in("_report.html"),
         "thumbnail": file_ending_in("_thumbnail.jpg"),
     }
