@@ -1,6 +1,7 @@
 """`batch` gives true directions for QSIPrep's output, and leaves every other table alone."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -89,7 +90,7 @@ def test_a_table_that_may_have_been_rewritten_is_read_as_bids_says(dataset, desc
 def test_a_later_pipelines_stale_world_table_is_named_and_not_used(dataset):
     angle, said = fit(dataset(made_by("my-eddy", "qsiprep"), FSL_BVECS, DIRECTIONS[:, [1, 2, 0]]))
     assert angle < 0.1
-    assert f"{STEM}_dwi.b " in said
+    assert re.search(r"Warning: .*_dwi\.b\b", said)
 
 
 @pytest.mark.parametrize("world", [DIRECTIONS, None], ids=["with .b", "without"])
