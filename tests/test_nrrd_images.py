@@ -149,6 +149,14 @@ def test_damaged_headers_are_refused(tmp_path, old, new, cause):
     assert cause in refusal(tmp_path, edit(write(tmp_path / "dwi.nrrd"), old, new))
 
 
+def test_a_space_of_four_dimensions(tmp_path):
+    directions = np.eye(4)
+    directions[:3, :3] = known.AFFINE[:3, :3].T
+    fields = {"space directions": directions, "space origin": known.AFFINE[:, 3]}
+    dwi = edit(write(tmp_path / "dwi.nrrd", **fields), b"space: RAS", b"space: RAST")
+    assert_true_tensors(fit_in_world(tmp_path, dwi))
+
+
 def test_microns(tmp_path):
     fields = {key: 1000 * geometry("RAS", 3)[key] for key in ("space directions", "space origin")}
     dwi = write(tmp_path / "dwi.nrrd", **fields, **{"space units": ["um"] * 3})

@@ -207,7 +207,7 @@ def test_tables_in_and_beside_an_mrtrix_image(tmp_path, dwi):
     run("mrconvert", dwi, mif, "-fslgrad", *pair, "-strides", "3,-1,2,4")
     assert warnings_of(mif) == []
     assert "is stored with others" in warnings_of(mif, bvecs=pair[0])[0]
-    assert "dw_scheme" in warnings_of(mif, grad=put(tmp_path / "t", WORLD[::-1]))[-1]
+    assert "dw_scheme" in warnings_of(mif, grad=put(tmp_path / "t", WORLD[::-1]))[0]
     put(pair[0], TURNED.T)
     assert "dw_scheme disagrees with" in warnings_of(mif)[0]
 

@@ -74,17 +74,17 @@ def _others(
 ) -> Iterator[_Other]:
     """Those that can be read, and have as many entries as the table in use."""
     count = count_entries(chosen.raw)
+    with suppress(InputError):
+        if image.own_table and chosen.files:
+            own = image.own_table(Notes())
+            if count_entries(own) == count:
+                yield _Other(own.bvecs_name, [own])
     for file in beside:
         with suppress(InputError):
             readings = _readings(file, image, chosen.raw)
             finite = all(np.isfinite(column).any() for column in readings[0].columns())
             if finite and count_entries(readings[0]) == count:
                 yield _Other(str(file.path), readings, file)
-    with suppress(InputError):
-        if image.own_table and chosen.files:
-            own = image.own_table(Notes())
-            if count_entries(own) == count:
-                yield _Other(own.bvecs_name, [own])
 
 
 def _mirrored(table: RawTable, axes: Sequence[str]) -> RawTable:

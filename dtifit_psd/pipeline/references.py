@@ -9,6 +9,7 @@ from dtifit_psd.notes import Notes
 
 SAME_BRIGHTNESS = 0.05  # relative; at b = 1000 s/mm², that much changes MD by about 7%
 SAME_POSITION = 0.5  # voxels, as the root mean square over the tissue
+BRIGHTEST = 1e25  # so that sums stay within float32
 THINNEST = 6  # voxels, along an axis on which a movement can be seen
 MOST_POINTS, STEPS = 20_000, 12
 EXPLAINED = 0.8  # a movement must leave less than this share of the difference; else it is noise
@@ -29,12 +30,12 @@ def _rigid_fit(first: np.ndarray, other: np.ndarray, voxel_size: np.ndarray) -> 
     first, other = (ndimage.gaussian_filter(v, 1.5, mode="nearest") for v in (first, other))
     points = np.argwhere(_tissue(first))
     points = points[:: len(points) // MOST_POINTS + 1]
-    target, centre = first[tuple(points.T)], points.mean(axis=0)
+    target, centre = first[tuple(points.T)].astype(float), points.mean(axis=0)
     position = (points - centre) * voxel_size
 
     def sample(volume: np.ndarray, millimetres: np.ndarray) -> np.ndarray:
         voxels = (millimetres / voxel_size + centre).T
-        return ndimage.map_coordinates(volume, voxels, order=1, mode="nearest")
+        return ndimage.map_coordinates(volume, voxels, float, order=1, mode="nearest")
 
     def misfit(moved: np.ndarray) -> tuple[np.ndarray, float]:
         values = sample(other, moved)
@@ -82,8 +83,13 @@ class ReferenceComparison:
 
     def watch(self, row: int, volume: np.ndarray) -> None:
         if row in self.series_of_row:
-            values = np.nan_to_num(scaled(self.joined, volume), posinf=0, neginf=0).clip(0)
-            shaped = values.astype(float).reshape(self.joined.grid.shape, order="F")
+            values = np.nan_to_num(scaled(self.joined, volume), posinf=0, neginf=0)
+            shaped = (
+                values.astype(float)
+                .clip(0, BRIGHTEST)
+                .astype(np.float32)
+                .reshape(self.joined.grid.shape, order="F")
+            )
             self.volumes[self.series_of_row[row]] = shaped
 
     def report(self, notes: Notes) -> None:

@@ -127,7 +127,7 @@ def _data_location(fields: Fields, header_end: int | None, path: Path) -> tuple[
 def _scaling(fields: Fields, path: Path) -> tuple[float, float]:
     text = (fields["scaling"] or ["0,1"])[-1]
     intercept, slope = _numbers(text, 2, "scaling", path)[:2]
-    if slope == 0 or not np.isfinite([intercept, slope]).all():
+    if slope == 0 or not (np.abs([intercept, slope]) < 1e38).all():
         raise _corrupt(path, f"scaling is {text[:40]!r}")
     return slope, intercept
 

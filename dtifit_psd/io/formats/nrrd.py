@@ -80,7 +80,7 @@ def _read_header(path: Path) -> tuple[Fields, dict[str, str], list[str], int | N
         raise corrupt(path, str(error)[:80]) from error
     if missing := [name for name in ("type", "sizes", "encoding") if name not in parsed]:
         raise corrupt(path, f"it has no {missing[0]}")
-    return dict(parsed), pairs, listed, end
+    return _without_time(dict(parsed)), pairs, listed, end
 
 
 def _stored_type(fields: Fields, as_text: bool, path: Path) -> np.dtype:
@@ -95,6 +95,20 @@ def _stored_type(fields: Fields, as_text: bool, path: Path) -> np.dtype:
     if (endian := fields.get("endian", "").lower()) not in ("little", "big"):
         raise corrupt(path, "endian is neither little nor big")
     return np.dtype(name).newbyteorder("<" if endian == "little" else ">")
+
+
+def _without_time(fields: Fields) -> Fields:
+    """ITK writes a series as a space of four dimensions, the last of which is its own."""
+    directions = fields.get("space directions", np.empty(0))
+    if directions.shape != (4, 4) or directions[3, :3].any() or directions[:3, 3].any():
+        return fields
+    spatial = {"space directions": np.vstack([directions[:3, :3], np.full(3, np.nan)])}
+    spatial |= {key: fields[key][:3] for key in ("space origin", "space units") if key in fields}
+    return (
+        fields
+        | spatial
+        | {"space": re.sub("-time$|(?<=^...)t$", "", fields.get("space", ""), flags=re.I)}
+    )
 
 
 def _space_axes(fields: Fields, count: int, path: Path) -> list[int]:
