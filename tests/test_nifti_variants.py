@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 import subprocess
+from pathlib import Path
 
 import known_tensor as known
 import nibabel as nib
@@ -17,14 +18,16 @@ from hypothesis import strategies as st
 from known_tensor import DATA, MASK, assert_true_tensors, fit_in_world, write_nifti
 from support import Fit, load, needs, refusal, run
 
+from dtifit_psd.errors import InputError
 from dtifit_psd.io import compression
-from dtifit_psd.io.companions import mask_index
 from dtifit_psd.io.compression import CODECS, DamagedStream, Inflater
 from dtifit_psd.io.image import open_image
-from dtifit_psd.io.in_memory import describe_image
 from dtifit_psd.io.map_files import map_suffixes, write_map
+from dtifit_psd.io.memory import image_in_memory
 from dtifit_psd.io.storage import Storage
 from dtifit_psd.notes import Notes
+from dtifit_psd.pipeline.request import Inputs
+from dtifit_psd.pipeline.scan import load_voxels, open_scan
 
 
 @pytest.fixture
@@ -217,12 +220,24 @@ def test_the_tensors_header_gives_its_order_and_frame(tmp_path, dwi, tensor_form
     assert comment in nib.load(found.path("tensor")).header["descrip"].item().decode()
 
 
-def test_images_in_memory_are_placed_as_their_files_would_be():
-    scan = describe_image(in_units(DATA, "micron", 1e3), "data", Notes())
-    np.testing.assert_allclose(scan.grid.affine, known.AFFINE, atol=1e-5)
+def test_images_in_memory_are_placed_as_their_files_would_be(dwi):
     moved = nib.Nifti1Image(MASK[::-1].astype("u1"), np.eye(4))
     moved.affine[:] = known.AFFINE @ nib.affines.from_matvec(np.diag([-1, 1, 1]), [5, 0, 0])
-    for mask in (moved, nib.MGHImage(MASK.astype("u1"), known.AFFINE)):
-        values, described = mask.get_fdata().ravel("F"), describe_image(mask, "mask", Notes())
-        index = mask_index(values, described, scan, Notes())
+    repeated = DATA.reshape(*known.SHAPE, 7, 2, order="F")
+    scan = image_in_memory(in_units(repeated, "micron", 1e3), "data", Notes())
+    inputs = Inputs(
+        Path("data"), dwi.with_name("dwi.bval"), dwi.with_name("dwi.bvec"), mask=Path("m")
+    )
+    for mask in (MASK, moved, nib.MGHImage(MASK.astype("u1"), known.AFFINE)):
+        images = {inputs.dwi: scan, inputs.mask: image_in_memory(mask, "m", Notes(), scan)}
+        index, voxels = load_voxels(open_scan(inputs, Notes(), in_memory=images), 1, int)
         np.testing.assert_array_equal(index, np.flatnonzero(MASK.ravel("F")))
+        np.testing.assert_array_equal(voxels.samples, DATA.reshape(-1, 14, order="F")[index].T)
+
+
+def test_only_an_image_with_a_file_has_tables_beside_it(dwi):
+    loaded = image_in_memory(nib.load(dwi), str(dwi), Notes())
+    assert open_scan(Inputs(dwi), Notes(), in_memory={dwi: loaded}).has_fsl_table
+    made = image_in_memory(nib.Nifti1Image(DATA, known.AFFINE), str(dwi), Notes())
+    with pytest.raises(InputError, match="has no table"):
+        open_scan(Inputs(dwi), Notes(), in_memory={dwi: made})

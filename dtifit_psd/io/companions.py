@@ -24,10 +24,14 @@ def is_image(path: Path) -> bool:
 
 
 def open_companion(path: Path, scan: Image, volumes: int, role: str, notes: Notes) -> Image:
-    image = open_image(path, notes)
+    return check_companion(open_image(path, notes), scan, volumes, role)
+
+
+def check_companion(image: Image, scan: Image, volumes: int, role: str) -> Image:
+    """The image, if it lies on the scan's grid and has as many `volumes` as its `role` needs."""
     if image.volumes != volumes:
         raise InputError(
-            f"{path}: it has {image.volumes} volumes, and {role} needs {volumes}. "
+            f"{image.path}: it has {image.volumes} volumes, and {role} needs {volumes}. "
             "Check the order of the arguments."
         )
     line_up(scan, image, Notes())
@@ -36,13 +40,7 @@ def open_companion(path: Path, scan: Image, volumes: int, role: str, notes: Note
 
 def read_mask(mask: Image, scan: Image, notes: Notes, truncate: bool = False) -> np.ndarray:
     """The ascending numbers of the scan's voxels in which the mask is above zero."""
-    return mask_index(read_first_volume(mask), mask, scan, notes, truncate)
-
-
-def mask_index(
-    values: np.ndarray, mask: Image, scan: Image, notes: Notes, truncate: bool = False
-) -> np.ndarray:
-    """As `read_mask`, given the mask's `values`: flat, with the first axis fastest."""
+    values = read_first_volume(mask)
     index = np.flatnonzero(values >= 1 if truncate else values > 0)
     if not index.size:
         raise InputError(

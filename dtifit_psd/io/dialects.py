@@ -49,9 +49,9 @@ def _unit_rows(vectors: np.ndarray) -> int:
 
 def has_b_first(table: np.ndarray) -> bool:
     """Whether four columns are b x y z, rather than x y z b."""
-    largest = np.abs(np.nan_to_num(table)).max(axis=0)
-    if max(largest[0], largest[3]) > LONGEST_COMPONENT:
-        return bool(largest[1:].max() <= LONGEST_COMPONENT)
+    large = (np.abs(table) > LONGEST_COMPONENT).sum(axis=0)
+    if large[0] or large[3]:
+        return bool(large[0] > large[1:].max())
     return _unit_rows(table[:, 1:]) == len(table) > _unit_rows(table[:, :3])  # b in ms/µm²
 
 

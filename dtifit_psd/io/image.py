@@ -50,6 +50,7 @@ class Image:
     payload: "Payload | None" = None  # None where the voxels are simply `data_path`'s content
     own_table: Callable[[Notes], RawTable] | None = None  # reads the table in the header
     series: tuple["Image", ...] = ()  # the images that this one joins
+    in_folder: bool = True  # False where `path` is only a name, with no tables beside it
 
     @property
     def volume_bytes(self) -> int:

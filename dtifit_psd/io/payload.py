@@ -53,7 +53,7 @@ class Payload:
     def open(self) -> Iterator[Any]:
         """The voxels, as a stream of `dtype`."""
         with closing(self._pieces()) as pieces:
-            yield _Joined(pieces)
+            yield JoinedPieces(pieces)
 
     def _pieces(self) -> Any:
         for segment in self.segments:
@@ -115,7 +115,9 @@ def _from_text(pieces: Iterator[bytes], dtype: np.dtype) -> Iterator[bytes]:
     yield _numbers(unfinished.split(), dtype)
 
 
-class _Joined(PieceReader):
+class JoinedPieces(PieceReader):
+    """A stream of the bytes that an iterator gives."""
+
     def __init__(self, pieces: Iterator[bytes]) -> None:
         self._pieces, self._piece = filter(None, pieces), memoryview(b"")
 

@@ -133,6 +133,8 @@ def choose_table(
         return ChosenTable(_read_grad(grad, image, notes), grad=grad)
     if image.own_table and not (bvals or bvecs):
         return ChosenTable(image.own_table(notes))
+    if not (image.in_folder or (bvals and bvecs)):
+        raise InputError(f"{image.path}: an image in memory has no table. Give bvals and bvecs.")
     # What was given is read first: that it is a whole table matters more than what is missing.
     directions = read_bvecs(bvecs, image.volumes) if bvecs else None
     if image.own_table and directions is not None and not (bvals or _look_for(image.path, "bval")):

@@ -1,5 +1,6 @@
 """Open a scan and everything that goes with it. `open_scan` makes every cheap check first."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -50,28 +51,34 @@ def open_scan(
     head_start: HeadStart | None = None,
     model: str = "dti",
     raw_table: RawTable | None = None,
+    in_memory: Mapping[Path, Image] | None = None,
 ) -> Scan:
     """Read every header and table, and the mask. With `integer_mask`, it is inside from 1 up.
 
-    `raw_table` covers all the volumes, and takes the place of any table in a file.
+    `raw_table` covers all the volumes, and takes the place of any table in a file. A path of
+    `inputs` that is a key of `in_memory` stands for that image.
     """
-    image = open_series(inputs, notes, head_start)
+    in_memory = in_memory or {}
+    image = open_series(inputs, notes, head_start, in_memory)
     inputs, raw = read_table(inputs, image, notes) if raw_table is None else (inputs, raw_table)
     name = " + ".join(str(series.dwi) for series in inputs.series)
     table = interpret(raw, image.volumes, inputs.table, notes, name, model=model)
 
+    def companion(path: Path, volumes: int, role: str) -> Image:
+        if path in in_memory:
+            return companions.check_companion(in_memory[path], image, volumes, role)
+        return companions.open_companion(path, image, volumes, role, notes)
+
     mask = index = weights = slice_weights = field = confounds = None
     if inputs.mask:
-        mask = companions.open_companion(inputs.mask, image, 1, "a mask", notes)
+        mask = companion(inputs.mask, 1, "a mask")
         index = companions.read_mask(mask, image, notes, integer_mask)
-    if inputs.weights and companions.is_image(inputs.weights):
-        weights = companions.open_companion(
-            inputs.weights, image, image.volumes, "--weights", notes
-        )
+    if inputs.weights and (inputs.weights in in_memory or companions.is_image(inputs.weights)):
+        weights = companion(inputs.weights, image.volumes, "--weights")
     elif inputs.weights:
         slice_weights = companions.read_outlier_map(inputs.weights, image, table)
     if inputs.grad_dev:
-        field = companions.open_companion(inputs.grad_dev, image, 9, "a gradient field", notes)
+        field = companion(inputs.grad_dev, 9, "a gradient field")
     if inputs.confounds:
         confounds = companions.read_confounds(inputs.confounds, table)
 

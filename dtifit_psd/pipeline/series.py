@@ -5,7 +5,9 @@ Joining and comparing tables are imported where they are needed, to keep start-u
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.io.head_start import HeadStart
@@ -20,9 +22,11 @@ from dtifit_psd.pipeline.request import Inputs, Series
 QSIPREP_NAME = r"_space-(ACPC|T1w)_(.*_)?desc-preproc_dwi\."
 
 
-def open_series(inputs: Inputs, notes: Notes, head_start: HeadStart | None) -> Image:
+def open_series(
+    inputs: Inputs, notes: Notes, head_start: HeadStart | None, in_memory: Mapping[Path, Image]
+) -> Image:
     """The image of the one series, or of several joined in order."""
-    image, *more = (open_image(series.dwi, notes) for series in inputs.series)
+    image, *more = (in_memory.get(s.dwi) or open_image(s.dwi, notes) for s in inputs.series)
     if head_start and head_start.path == image.data_path:
         image = replace(image, head_start=head_start)
     if more:
@@ -86,7 +90,8 @@ def read_table(inputs: Inputs, joined: Image, notes: Notes) -> tuple[Inputs, Raw
         if joined.series and not parts and _covers_all(inputs, chosen.raw, joined):
             return inputs, chosen.raw
         _check_repetitions(image, chosen.raw)
-        _question_table(series, image, chosen, options, notes)
+        if image.in_folder:
+            _question_table(series, image, chosen, options, notes)
         found.append(replace(series, bvals=chosen.bvals, bvecs=chosen.bvecs))
         parts.append(chosen.raw)
         # The next series counts its volumes from 0.
