@@ -3,8 +3,8 @@
 #include "kurtosis/forms.h"
 
 enum { DKI_UNKNOWNS = 21, MOST_FORMS = 3, MOST_TERMS = 2 * QUARTIC_TERMS + QUADRATIC_TERMS };
-enum { PREDICTOR_HALVINGS = 4, CORRECTOR_HALVINGS = 5 };
-static const double FIRST_MOVE = 0.03, FIRST_GAP = 1e-3;
+enum { PREDICTOR_HALVINGS = 3, CORRECTOR_HALVINGS = 5, MOST_HALVINGS = 12 };
+static const double FIRST_MOVE = 0.06, FIRST_GAP = 1e-3;
 
 typedef struct {
     int64_t count, terms, max_iter; /* `terms` is 15 for one form, or 36 for three */
@@ -47,11 +47,16 @@ FUNCTION void apply_to_forms(const form_batch *batch, int columns, const vec *a,
 FUNCTION void pose_forms(const form_batch *batch, int64_t first, int used, form_problem *p) {
     enum { N = DKI_UNKNOWNS };
     vec *operator = p->quadratic, *whitening = p->system; /* neither is in use yet */
+    const double *from[LANES];
     EACH_LANE {
         int64_t at = first + (lane < used ? lane : 0);
-        const double *from = batch->operators + batch->which[at] * N * N;
-        RANGE(i, 0, N) RANGE(j, 0, i + 1) operator[i * N + j][lane] = from[i * N + j];
+        from[lane] = batch->operators + batch->which[at] * N * N;
         RANGE(a, 0, p->terms) p->unmoved[a][lane] = batch->forms[at * p->terms + a];
+    }
+    RANGE(i, 0, N) RANGE(j, 0, i + 1) {
+        vec entry = {0};
+        EACH(lane, LANES) entry[lane] = from[lane][i * N + j];
+        operator[i * N + j] = entry;
     }
     whitening_matrix(N, operator, whitening);
     inverse_from_whitening(N, whitening, operator);
@@ -76,23 +81,38 @@ FUNCTION void start_forms(form_problem *p) {
     }
 }
 
-/* A long step, below 1, that goes at most `share` of the way to the boundary. */
-FUNCTION vec form_step_length(form_problem *p, const vec *d_moments, vec share, int halvings) {
+/* A long step, below 1, that goes at most `share` of the way to the boundary. The bisection
+ * goes beyond `halvings` only where it has found no step at all. */
+FUNCTION vec form_step_length(form_problem *p, const vec *d_moments, vec share, int halvings,
+                              mask live) {
     vec position = splat(0), step = splat(0), stretch = 1 / share;
     double width = 1;
-    RANGE(halving, 0, halvings) {
+    RANGE(halving, 0, MOST_HALVINGS) {
+        mask inside = halving < halvings ? live : live & (step == 0);
+        if (!any(inside)) break;
         vec middle = position + (width *= 0.5), trial = middle * middle * (3 - 2 * middle);
-        mask inside = ~(mask){0};
         EACH_FORM(f, p) inside &= stays_inside(f, p->moments, d_moments, trial * stretch);
         position = choose(inside, middle, position), step = choose(inside, trial, step);
     }
     return step;
 }
 
+/* `solve_factored` for the one quartic of most voxels, with the unknowns in registers. */
+INLINE void solve_for_quartic(const vec *restrict factor, vec *restrict right) {
+    enum { N = QUARTIC_TERMS };
+    vec x[N];
+    EACH_TERM(i, 6) x[i] = right[i];
+    EACH_TERM(j, 6) SPAN(i, j + 1, N) x[i] -= factor[i * N + j] * x[j];
+    EACH_TERM(i, 6) x[i] *= factor[i * N + i];
+    EACH_TERM(back, 6) EACH(j, N - 1 - back) x[j] -= factor[(N - 1 - back) * N + j] * x[N - 1 - back];
+    EACH_TERM(i, 6) right[i] = x[i];
+}
+
 /* Solves for dy and each dX. `d_moments` comes in as the coefficients of the targets. */
 FUNCTION void form_direction(form_problem *p, vec *d_moments) {
     RANGE(a, 0, p->terms) d_moments[a] -= p->moved[a];
-    solve_factored(p->terms, p->system, d_moments);
+    if (p->form_count == 1) solve_for_quartic(p->system, d_moments);
+    else solve_factored(p->terms, p->system, d_moments);
     EACH_FORM(f, p) find_change(f, d_moments);
 }
 
@@ -110,7 +130,8 @@ FUNCTION mask advance_forms(form_problem *p, vec gap, mask live) {
 
     RANGE(a, 0, n) d_moments[a] = splat(0);
     form_direction(p, d_moments);
-    vec reach = form_step_length(p, d_moments, splat(1), PREDICTOR_HALVINGS), predicted = splat(0);
+    vec reach = form_step_length(p, d_moments, splat(1), PREDICTOR_HALVINGS, live);
+    vec predicted = splat(0);
     EACH_FORM(f, p) expand_form(f, f->change, d_squares);
     RANGE(a, 0, n) {
         predicted += (p->moments[a] + reach * d_moments[a]) * (p->squares[a] + reach * d_squares[a]);
@@ -124,7 +145,7 @@ FUNCTION mask advance_forms(form_problem *p, vec gap, mask live) {
     matrix_times_vector(n, n, p->quadratic, d_moments, d_moved);
     RANGE(a, 0, n) d_squares[a] = p->moved[a] + d_moved[a] - p->squares[a];
     EACH_FORM(f, p) match_change(f, d_squares);
-    vec step = form_step_length(p, d_moments, 0.9 + 0.09 * reach, CORRECTOR_HALVINGS);
+    vec step = form_step_length(p, d_moments, 0.9 + 0.09 * reach, CORRECTOR_HALVINGS, live);
 
     live &= step > 0;
     RANGE(a, 0, n) {

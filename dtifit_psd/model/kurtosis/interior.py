@@ -22,9 +22,9 @@ from dtifit_psd.model.kurtosis import quartics
 from dtifit_psd.solver import symmetric as sym
 
 # The start, for problems scaled so that the longest move that could be needed is about 1.
-FIRST_MOVE = 0.03
+FIRST_MOVE = 0.06
 FIRST_GAP = 1e-3  # for each row of a Gram matrix
-PREDICTOR_HALVINGS, CORRECTOR_HALVINGS = 4, 5
+PREDICTOR_HALVINGS, CORRECTOR_HALVINGS, MOST_HALVINGS = 3, 5, 12
 
 
 class Goal(NamedTuple):
@@ -146,13 +146,17 @@ def _start(cones: list[Cone], quadratic: np.ndarray) -> _Point:
 def _step_length(point: _Point, direction: _Point, share: np.ndarray, halvings: int) -> np.ndarray:
     """A long step, below 1, that goes at most `share` of the way to the boundary.
 
-    The bisection is on a scale that is finest near 0 and 1, where the length matters most.
+    The bisection is on a scale that is finest near 0 and 1, where the length matters most. It goes
+    beyond `halvings` only where it has found no step at all.
     """
     position, step = np.zeros((2, len(point.moments)))
-    for halving in range(1, halvings + 1):
+    for halving in range(1, MOST_HALVINGS + 1):
+        searching = (halving <= halvings) | (step == 0)
+        if not searching.any():
+            break
         middle = position + 0.5**halving
         trial = middle * middle * (3 - 2 * middle)
-        inside = point.moved(trial / share, direction).is_interior()
+        inside = searching & point.moved(trial / share, direction).is_interior()
         position, step = np.where(inside, middle, position), np.where(inside, trial, step)
     return step
 
