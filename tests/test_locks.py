@@ -99,6 +99,14 @@ def test_a_shard_that_writes_amid_anothers_merge_keeps_its_rows(tmp_path, monkey
     assert statuses(tmp_path) == ["failed", "failed"]
 
 
+def test_rows_left_for_a_busy_table_are_merged_by_the_next_writer(tmp_path):
+    row = study_table.failed_row(SCANS[0], ValueError("bad"))
+    with locks.exclusive(tmp_path / "study.tsv"), pytest.raises(locks.Locked):
+        study_table.update_table(tmp_path, [row], SCANS, True, False, wait=False)
+    fail_scan(tmp_path, 1)
+    assert statuses(tmp_path) == ["failed", "failed"]
+
+
 def test_rows_outlive_their_updates_and_a_stale_read(tmp_path, monkeypatch):
     monkeypatch.setattr(stored_rows, "UPDATE_LIFE_SECONDS", 0)
     fail_scan(tmp_path, 0)

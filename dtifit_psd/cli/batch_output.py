@@ -66,10 +66,8 @@ def show_plan(plan: Plan) -> int:
 
 def _tell_of_scan(row: Row, out: Path, quiet: bool) -> None:
     scan = row["scan"]
-    if row["status"] == "failed":
-        say(f"Failed: {scan}: {row['error'].removeprefix(scan + ': ')}")
-    for text in row.get("warnings", []):
-        _warn(f"{scan}: {text}")
+    for text in summary.remarks(row):
+        say(f"Failed: {scan}: {text}" if row["status"] == "failed" else f"Warning: {scan}: {text}.")
     if "verdict" in row:
         line = f"{scan}: {verdict_line(row, out / row['report'])}"
         if row["verdict"] != "good":

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 
 from dtifit_psd.cohort import derivatives, engines
@@ -14,6 +14,7 @@ from dtifit_psd.cohort.study_table import passed_over_row, pending_row, update_t
 from dtifit_psd.cohort.summary import count_reasons
 from dtifit_psd.cohort.task import Study, Task
 from dtifit_psd.errors import DtifitError, InputError
+from dtifit_psd.io.locks import Locked
 
 TABLE_SECONDS = 60  # between updates of the table during a run
 
@@ -63,9 +64,9 @@ def run_batch(
 ) -> list[Row]:
     """Fit the plan's scans, and return the whole study's rows for this model."""
     unsaved = [*plan.finished, *plan.passed_over, *(pending_row(t.scan) for t in plan.tasks)]
-    study_rows = _save(plan, unsaved)
     if not plan.tasks:
-        return study_rows
+        return _save(plan, unsaved)
+    _save_in_passing(plan, unsaved)
     results = (
         engines.run_on_dask(plan.tasks, scheduler)
         if scheduler
@@ -78,7 +79,7 @@ def run_batch(
                 unsaved.append(row)
                 on_row(row)
                 if time.monotonic() - saved_at > TABLE_SECONDS:
-                    _save(plan, unsaved)
+                    _save_in_passing(plan, unsaved)
                     unsaved, saved_at = [], time.monotonic()
     finally:
         study_rows = _save(plan, unsaved)
@@ -90,7 +91,13 @@ def gather_batch(plan: Plan) -> list[Row]:
     return _save(plan, [*plan.finished, *plan.passed_over])
 
 
-def _save(plan: Plan, rows: list[Row]) -> list[Row]:
+def _save_in_passing(plan: Plan, rows: list[Row]) -> None:
+    """A hundred shards that queued for a large table would spend their time waiting."""
+    with suppress(Locked):
+        _save(plan, rows, wait=False)
+
+
+def _save(plan: Plan, rows: list[Row], wait: bool = True) -> list[Row]:
     out, model = plan.study.out, plan.study.settings.model
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -103,6 +110,7 @@ def _save(plan: Plan, rows: list[Row]) -> list[Row]:
             with_index=True,
             model=model,
             sole_run=plan.sole_run,
+            wait=wait,
         )
     except OSError as error:
         raise DtifitError(

@@ -41,7 +41,7 @@ FIGURES = (
     Figure("tissue_FA", "FA", "", 3, 0.005),
     Figure("tissue_MD", "MD", "µm²/ms", 3, 1e-5, scale=1e3),
     Figure("tissue_MK", "MK", "", 3, 0.02),
-    Figure("tissue_constrained", "Constrained", "%", 2, 0.002, scale=100),
+    Figure("tissue_constrained", "Constrained share", "%", 2, 0.002, scale=100),
     Figure("SNR", "SNR", "", 1, 1, least_relative_spread=0.1, bad_sides=("low",)),
     Figure("motion_mm", "Shift", "mm", 2, 0.25, bad_sides=("high",)),
     Figure("motion_degrees", "Rotation", "°", 2, 0.25, bad_sides=("high",)),
@@ -65,7 +65,8 @@ class Distribution:
             figure.least_spread,
             figure.least_relative_spread * self.median,
         )
-        self.lowest, self.highest = float(self.values.min()), float(self.values.max())
+        reach = DRAWN_DEVIATIONS * self.spread
+        self.drawn = self.values.clip(self.median - reach, self.median + reach)
 
     def side(self, value: float) -> str:
         return "high" if value > self.median else "low"
@@ -77,19 +78,25 @@ class Distribution:
         is_bad = self.side(value) in self.figure.bad_sides
         return abs(value - self.median) / self.spread if is_bad else 0
 
+    def axis_ends(self) -> tuple[str, str]:
+        """Labels for the histogram's ends, marked where scans lie beyond them."""
+        low, high = self.drawn.min(), self.drawn.max()
+        below = "≤ " if self.values.min() < low else ""
+        above = "≥ " if self.values.max() > high else ""
+        return below + self.figure.show(low), above + self.figure.show(high)
+
     def histogram(self) -> list[Bin]:
         """Equal bins, but that the first and last reach out to the lowest and highest values."""
-        reach = DRAWN_DEVIATIONS * self.spread
-        drawn = self.values.clip(self.median - reach, self.median + reach)
-        counts, edges = np.histogram(drawn, BINS)
-        is_unusual = [self.deviation(value) > UNUSUAL for value in self.values.tolist()]
-        unusual_counts, _ = np.histogram(drawn[is_unusual], edges)
-        ends = [self.figure.show(edge) for edge in edges.clip(self.lowest, self.highest)]
-        ends[0], ends[-1] = self.figure.show(self.lowest), self.figure.show(self.highest)
-        return [
-            Bin(int(count), f"{ends[at]} to {ends[at + 1]}", bool(2 * unusual_counts[at] > count))
-            for at, count in enumerate(counts)
-        ]
+        low, width = self.drawn.min(), np.ptp(self.drawn) / BINS
+        places = (self.drawn - low) / width if width else np.full(len(self.drawn), BINS // 2)
+        places = places.astype(int).clip(max=BINS - 1)
+        return [self._bin(self.values[places == place]) for place in range(BINS)]
+
+    def _bin(self, values: np.ndarray) -> Bin:
+        if not values.size:
+            return Bin(0, "", False)
+        span = f"{self.figure.show(values.min())} to {self.figure.show(values.max())}"
+        return Bin(len(values), span, self.deviation(float(np.median(values))) > UNUSUAL)
 
 
 def distributions_of(rows: list[Row]) -> list[Distribution]:

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from dtifit_psd.cohort.distributions import UNUSUAL, Distribution, distributions_of
 from dtifit_psd.cohort.stored_rows import Row
-from dtifit_psd.cohort.summary import mask_warning, missing_figures_note
+from dtifit_psd.cohort.summary import mask_warning, missing_figures_note, remarks
 
 # The gravest first. A scan is "complete" where there is no report to give a verdict.
 STATES = ("failed", "problem", "unusual", "caution", "pending", "good", "complete")
@@ -43,9 +43,8 @@ def _entry(row: Row, distributions: list[Distribution]) -> Entry:
         if value is not None and deviation > UNUSUAL:
             oddities.append(f"{figure.name} is {distribution.side(value)} for this study")
     state = row.get("verdict") or row["status"]
-    notes = [row["error"]] if "error" in row else oddities + row.get("warnings", [])
-    # A report's concerns are among its warnings, unless version 0.1.0 wrote it.
-    if row.get("suspect_slices") and "concerns" not in row:
+    notes = oddities + remarks(row)
+    if row.get("suspect_slices") and "concerns" not in row:  # no report has named them
         notes.append(f"{row['suspect_slices']} slices stand out from the fit")
     return Entry(
         name=os.path.basename(row["scan"]).split("_dwi.")[0],

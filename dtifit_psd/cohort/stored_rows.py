@@ -47,6 +47,7 @@ def list_updates(out: Path) -> list[str]:
 class StoredRows:
     by_model: dict[str, dict[str, Row]]  # and then by scan
     updates: list[str]  # those that the rows include
+    is_published: bool  # whether the table on disk has them all already
 
     @classmethod
     def read(cls, out: Path) -> "StoredRows":
@@ -59,7 +60,7 @@ class StoredRows:
             model: {row["scan"]: row for source in sources for row in source.get(key, [])}
             for model, key in ROW_KEYS.items()
         }
-        return cls(by_model, updates)
+        return cls(by_model, updates, is_published=bool(updates) and applied.issuperset(updates))
 
     def ordered(self, model: str) -> list[Row]:
         return [row for _, row in sorted(self.by_model[model].items())]

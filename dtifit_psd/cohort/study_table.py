@@ -15,7 +15,7 @@ from dtifit_psd.pipeline.record import Record
 
 TABLE, INDEX = "study.tsv", "index.html"
 PASSED_OVER = "passed over"  # such rows are stored, but are not in the table
-MOST_REWRITES = 5  # if updates still arrive, the runs that made them will write the table
+MOST_REWRITES = 3  # if updates still arrive, the runs that made them will write the table
 FORMULA_STARTS = ("=", "+", "-", "@")
 COLUMNS = [
     "participant_id",
@@ -149,13 +149,13 @@ def _align(stored: StoredRows, model: str, known: Collection[Found], whole_datas
 
 
 def _publish(out: Path, stored: StoredRows, with_index: bool) -> None:
-    stored.write(out)
     every_row = stored.ordered("dti"), stored.ordered("dki")
     tensor, kurtosis = ([r for r in rows if r["status"] != PASSED_OVER] for rows in every_row)
     write_whole(out / TABLE, _as_table(tensor, kurtosis))
     if with_index or (out / INDEX).exists():
         passed_over = {r["scan"]: r["reason"] for rows in every_row for r in rows if "reason" in r}
         write_whole(out / INDEX, render_index(tensor, kurtosis, passed_over))
+    stored.write(out)  # last, as it tells other runs that their updates are in the table
 
 
 def update_table(
@@ -166,18 +166,22 @@ def update_table(
     with_index: bool,
     model: str = "dti",
     sole_run: bool = False,
+    wait: bool = True,
 ) -> list[Row]:
     """Merge `rows` in, and return all of this model's. Those of the other model stay.
 
     `known` scans without a row are pending. With `whole_dataset`, other scans drop out. A
     `sole_run` answers for every scan itself, so no other run's updates need be kept for it.
+    Without `wait` it raises `Locked` while another run writes the table; the rows are safe, and
+    the next writer merges them.
     """
-    with exclusive(out / TABLE, wait=True):
-        add_update(out, model, list(rows))
+    add_update(out, model, list(rows))
+    with exclusive(out / TABLE, wait):
         for _ in range(MOST_REWRITES):
             stored = StoredRows.read(out)
             _align(stored, model, known, whole_dataset)
-            _publish(out, stored, with_index)
+            if not stored.is_published:
+                _publish(out, stored, with_index)
             if set(list_updates(out)) <= set(stored.updates):
                 break
         stored.remove_updates(out, model if sole_run else None)

@@ -1,11 +1,26 @@
-"""What is worth saying about a study as a whole, rather than about one scan."""
+"""What is worth saying about a study and its scans, on the terminal and in the index."""
 
+import os
 from collections import Counter
 
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.io.tensor_formats import FORMATS
 
 DRAFT_ORDER = FORMATS["fsl"].order
+
+
+def remarks(row: Row) -> list[str]:
+    """A scan's error, or its warnings and its verdict's causes, for showing beside its name."""
+    texts = [row["error"]] if "error" in row else row.get("warnings", []) + row.get("concerns", [])
+    return list(dict.fromkeys(_without_leading_path(text, row["scan"]) for text in texts))
+
+
+def _without_leading_path(text: str, scan: str) -> str:
+    """Most messages start with the path of the scan, or of a file beside it."""
+    folder, name = os.path.split(scan)
+    root, found, rest = text.partition(f"{folder}/")
+    is_leading = found and (not root or (root.startswith("/") and ": " not in root))
+    return rest.removeprefix(f"{name}: ") if folder and is_leading else text
 
 
 def count_reasons(passed_over: list[Row]) -> str:

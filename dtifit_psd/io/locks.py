@@ -19,6 +19,10 @@ MOST_ATTEMPTS = 1000  # each holder removes the lock file, so a crowd of shards 
 ABANDONED_SECONDS = 24 * 3600  # far longer than any fit
 
 
+class Locked(DtifitError):
+    """Another run holds the lock."""
+
+
 def _create(path: Path) -> TextIO:
     """Open the file, making its folder: again if a neighbour tidies either away meanwhile."""
     for _ in range(10):
@@ -64,7 +68,7 @@ def exclusive(target: Path, wait: bool = False) -> Iterator[bool]:
     try:
         file = _acquire(path, wait)
     except BlockingIOError:
-        raise DtifitError(
+        raise Locked(
             f"{target}: another run is writing these outputs. Wait for it, or choose another --out."
         ) from None
     try:
