@@ -1,5 +1,7 @@
 """Other dialects of table, inherited tables, and a second table beside the scan."""
 
+import shutil
+
 import known_tensor as known
 import numpy as np
 import pytest
@@ -168,9 +170,16 @@ def test_a_table_that_disagrees_is_named_with_its_option(tmp_path, dwi, name, ta
     ],
 )
 def test_silence_where_it_agrees_is_unreadable_or_is_another_scans(tmp_path, dwi, name, table):
-    write_nifti(tmp_path / "dwi_eddy", tables=False)
+    write_nifti(tmp_path / "dwi_eddy", 2 * known.DATA, tables=False)
     put(tmp_path / name, table)
     assert warnings_of(dwi) == []
+
+
+def test_a_copy_of_eddys_image_has_its_rotated_directions(tmp_path, dwi):
+    shutil.copy(dwi, tmp_path / "eddy_out.nii.gz")
+    put(tmp_path / "eddy_out.eddy_rotated_bvecs", TURNED.T)
+    (warning,) = warnings_of(dwi)
+    assert "eddy_out.eddy_rotated_bvecs" in warning
 
 
 def test_rotated_directions_in_use_are_the_better_ones(tmp_path, dwi):

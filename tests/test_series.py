@@ -119,6 +119,8 @@ def test_references_that_differ_in_brightness_or_position(tmp_path):
     assert "by about 7.5 mm" in shifted
     (turned,) = reference_warnings(tmp_path, head(1), head(2, degrees=8))
     assert "differs in position" in turned
+    squeezed = ndimage.zoom(np.pad(head(2), ((0, 0), (5, 5), (0, 0))), (1, 0.8, 1), order=1)
+    assert "not rigid" in reference_warnings(tmp_path, head(1), squeezed)[-1]
 
 
 @pytest.mark.parametrize("shape", [(10, 10, 6), (12, 12, 1), (1, 1, 1)])

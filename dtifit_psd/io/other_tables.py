@@ -42,15 +42,28 @@ def _follows(stem: str, name: str) -> bool:
     return name.startswith(stem) and name[len(stem) : len(stem) + 1] in (".", "_", "-")
 
 
-def _belongs(name: str, stem: str, stems: set[str]) -> bool:
-    """Whether the table `name` is for the image `stem`, among the images `stems`."""
-    owner = max((s for s in stems if _follows(s, name)), key=len, default="")
-    if base := re.fullmatch(r"(.*)\.eddy_rotated_bvecs", name):
-        # eddy's own image may since have been renamed, masked or cropped.
-        if base[1] in stems:
-            return stem == base[1] or _follows(base[1], stem)
-        return owner == stem or (not owner and not _of_another_scan(base[1], stem))
-    return owner in ("", stem) and _is_generic(name[len(owner) :])
+def _belongs(name: str, image: Path, images: dict[str, Path]) -> bool:
+    """Whether the table `name` is for `image`, among the folder's `images`, by their stems."""
+    stem = split_image_name(image)[0]
+    owner = max((s for s in {stem, *images} if _follows(s, name)), key=len, default="")
+    base = name.removesuffix(".eddy_rotated_bvecs")
+    if base == name:
+        return owner in ("", stem) and _is_generic(name[len(owner) :])
+    # eddy's own image may since have been renamed, masked or copied.
+    if base == stem or _follows(base, stem):
+        return True
+    if base in images:
+        return "eddy" in base and _is_copy(image, images[base])
+    return owner == stem or (not owner and not _of_another_scan(base, stem))
+
+
+def _is_copy(image: Path, other: Path) -> bool:
+    import filecmp
+
+    try:
+        return filecmp.cmp(image, other, shallow=False)
+    except OSError:
+        return False
 
 
 def _of_another_scan(base: str, stem: str) -> bool:
@@ -84,10 +97,10 @@ def unused_tables(image: Path, in_use: Sequence[Path]) -> list[TableFile]:
     ]
     if not found:
         return []
-    images = (Path(name) for name in names if name.lower().endswith(IMAGE_SUFFIXES))
-    stems = {stem, *(split_image_name(other)[0] for other in images)}
+    paths = (image.with_name(name) for name in names if name.lower().endswith(IMAGE_SUFFIXES))
+    images = {split_image_name(path)[0]: path for path in paths}
     return sorted(
-        (file for file in found if _belongs(file.path.name, stem, stems)),
+        (file for file in found if _belongs(file.path.name, image, images)),
         key=lambda f: (not is_rotated(f.path), f.path.suffix != ".b", f.kind == "bvals"),
     )
 

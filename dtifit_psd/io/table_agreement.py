@@ -32,10 +32,10 @@ def _entries(table: RawTable, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _unequal_b(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Which b-values differ, in the unit that suits the second table best."""
+    """Which b-values differ, with each table in the unit that brings it nearest to 1000."""
     if not (first.max() > 0 and second.max() > 0):
         return first != second
-    in_unit = ([(bvals * factor) for factor in B_UNITS.values()] for bvals in (first, second))
+    in_unit = ([bvals * factor for factor in B_UNITS.values()] for bvals in (first, second))
     first, second = (min(ways, key=lambda b: abs(np.log(b.max() / 1000))) for ways in in_unit)
     return np.abs(first - second) > [tolerance(b) for b in first]
 

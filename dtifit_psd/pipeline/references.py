@@ -1,6 +1,10 @@
 """Compare the reference volumes of joined series, in brightness and in position."""
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.streaming import scaled
@@ -9,7 +13,9 @@ from dtifit_psd.notes import Notes
 
 SAME_BRIGHTNESS = 0.05  # relative; at b = 1000 s/mm², that much changes MD by about 7%
 SAME_POSITION = 0.5  # voxels, as the root mean square over the tissue
+SAME_SHAPE = 0.15  # the relative difference that may be left once both are taken out
 BRIGHTEST = 1e25  # so that sums stay within float32
+SMOOTHING = 1.5  # voxels
 THINNEST = 6  # voxels, along an axis on which a movement can be seen
 MOST_POINTS, STEPS = 20_000, 12
 EXPLAINED = 0.8  # a movement must leave less than this share of the difference; else it is noise
@@ -19,52 +25,71 @@ def _tissue(volume: np.ndarray) -> np.ndarray:
     return volume > volume.mean() / 2
 
 
-def _rigid_fit(first: np.ndarray, other: np.ndarray, voxel_size: np.ndarray) -> tuple[float, float]:
-    """How far the object in `other` has moved, in mm, and how bright it is relative to `first`.
+def _centre_of_mass(volume: np.ndarray) -> np.ndarray:
+    return np.array(ndimage.center_of_mass(volume * _tissue(volume)))
 
-    Gauss-Newton on a rigid movement and a gain, from the shift between the centres of mass.
-    """
-    from scipy import ndimage
-    from scipy.spatial.transform import Rotation
 
-    first, other = (ndimage.gaussian_filter(v, 1.5, mode="nearest") for v in (first, other))
-    points = np.argwhere(_tissue(first))
-    points = points[:: len(points) // MOST_POINTS + 1]
-    target, centre = first[tuple(points.T)].astype(float), points.mean(axis=0)
-    position = (points - centre) * voxel_size
+@dataclass(frozen=True)
+class _Match:
+    """Where the first reference's points lie in another, and how well the two then agree."""
 
-    def sample(volume: np.ndarray, millimetres: np.ndarray) -> np.ndarray:
-        voxels = (millimetres / voxel_size + centre).T
+    points: np.ndarray  # (N, 3), in mm
+    gain: float
+    residuals: np.ndarray  # relative to the tissue's mean
+
+    @property
+    def misfit(self) -> float:
+        return float(self.residuals.std())
+
+
+class _Registration:
+    """Fits a rigid movement and a gain to other volumes, by Gauss-Newton steps."""
+
+    def __init__(self, first: np.ndarray, voxel_size: np.ndarray) -> None:
+        self.voxel_size, self.centre = voxel_size, _centre_of_mass(first)
+        voxels = np.argwhere(_tissue(first))
+        self.points = voxels[:: len(voxels) // MOST_POINTS + 1] * voxel_size
+        self.target = self._sample(first, self.points)
+        differences = [
+            self._sample(first, self.points + half) - self._sample(first, self.points - half)
+            for half in np.diag(voxel_size) / 2
+        ]
+        slopes = np.transpose(differences) / voxel_size
+        arms = self.points - self.points.mean(axis=0)
+        self.radius = max(_root_mean_square(arms), voxel_size.min())
+        # A thin slab shows neither a shift across it nor a tilt.
+        self.can_shift = np.array(first.shape) >= THINNEST
+        can_turn = [np.delete(self.can_shift, axis).all() for axis in range(3)]
+        turning = np.cross(arms, slopes) * can_turn / self.radius
+        jacobian = np.column_stack([slopes * self.can_shift, turning, self.target / self.radius])
+        self.inverse = np.linalg.pinv(jacobian / self.target.mean(), rcond=0.02)
+
+    def _sample(self, volume: np.ndarray, points: np.ndarray) -> np.ndarray:
+        voxels = (points / self.voxel_size).T
         return ndimage.map_coordinates(volume, voxels, float, order=1, mode="nearest")
 
-    def misfit(moved: np.ndarray) -> tuple[np.ndarray, float]:
-        values = sample(other, moved)
-        gain = max(values.sum() / target.sum(), 1e-12)
-        return values / gain - target, gain
+    def _match(self, volume: np.ndarray, points: np.ndarray) -> _Match:
+        values = self._sample(volume, points)
+        gain = max(values.sum() / self.target.sum(), 1e-12)
+        return _Match(points, gain, (values / gain - self.target) / self.target.mean())
 
-    steps = np.diag(voxel_size) / 2
-    slopes = np.stack([sample(first, position + s) - sample(first, position - s) for s in steps], 1)
-    slopes /= voxel_size
-    radius = max(np.sqrt((position**2).sum(axis=1).mean()), voxel_size.min())
-    jacobian = np.column_stack([slopes, np.cross(position, slopes) / radius, target])
-    jacobian[:, -1] /= radius
-    # A thin slab shows neither a shift across it nor a tilt.
-    thick = np.array(first.shape) >= THINNEST
-    jacobian[:, :6] *= [*thick, *(np.delete(thick, axis).all() for axis in range(3))]
-    solve = np.linalg.pinv(jacobian, rcond=0.02)
-
-    centres = [np.array(ndimage.center_of_mass(v * _tissue(v))) for v in (first, other)]
-    best = position
-    for shift in (np.zeros(3), (centres[1] - centres[0]) * voxel_size * thick):
-        moved = position + shift
+    def _refine(self, volume: np.ndarray, match: _Match) -> _Match:
         for _ in range(STEPS):
-            update, middle = -solve @ misfit(moved)[0], moved.mean(axis=0)
-            turn = Rotation.from_rotvec(update[3:6] / radius)
-            moved = turn.apply(moved - middle) + middle + update[:3]
-        best = min(best, moved, key=lambda candidate: misfit(candidate)[0].std())
-    if misfit(best)[0].std() >= EXPLAINED * misfit(position)[0].std():
-        best = position
-    return float(np.sqrt(((best - position) ** 2).sum(axis=1).mean())), misfit(best)[1]
+            step, middle = -self.inverse @ match.residuals, match.points.mean(axis=0)
+            turn = Rotation.from_rotvec(step[3:6] / self.radius)
+            match = self._match(volume, turn.apply(match.points - middle) + middle + step[:3])
+        return match
+
+    def find(self, volume: np.ndarray) -> _Match:
+        """Starts both from no movement and from the shift between the centres of mass."""
+        shift = (_centre_of_mass(volume) - self.centre) * self.voxel_size * self.can_shift
+        still, shifted = (self._match(volume, self.points + start) for start in (0, shift))
+        best = min((self._refine(volume, m) for m in (still, shifted)), key=lambda m: m.misfit)
+        return best if best.misfit < EXPLAINED * still.misfit else still
+
+
+def _root_mean_square(vectors: np.ndarray) -> float:
+    return float(np.sqrt((vectors**2).sum(axis=1).mean()))
 
 
 class ReferenceComparison:
@@ -84,35 +109,35 @@ class ReferenceComparison:
     def watch(self, row: int, volume: np.ndarray) -> None:
         if row in self.series_of_row:
             values = np.nan_to_num(scaled(self.joined, volume), posinf=0, neginf=0)
-            shaped = (
-                values.astype(float)
-                .clip(0, BRIGHTEST)
-                .astype(np.float32)
-                .reshape(self.joined.grid.shape, order="F")
-            )
-            self.volumes[self.series_of_row[row]] = shaped
+            values = values.astype(float).clip(0, BRIGHTEST).reshape(self.joined.grid.shape[::-1])
+            smooth = ndimage.gaussian_filter(values.T, SMOOTHING, output=np.float32, mode="nearest")
+            if smooth.any():
+                self.volumes[self.series_of_row[row]] = smooth
 
     def report(self, notes: Notes) -> None:
         """Warn of each series that differs from the first one with a reference."""
         paths, size = [image.path for image in self.joined.series], self.joined.grid.voxel_size
-        usable = [number for number, volume in self.volumes.items() if volume.any()]
-        for number in self.in_use if len(self.in_use) > 1 else ():
-            if number not in usable:
-                text = (
-                    "it has no reference volume, so its brightness and position were not compared"
-                )
-                notes.repair(f"{paths[number]}: {text}", warn=False)
-        for number in usable[1:]:
-            distance, gain = _rigid_fit(self.volumes[usable[0]], self.volumes[number], size)
-            if max(gain, 1 / gain) > 1 + SAME_BRIGHTNESS:
+        for number in sorted(set(self.in_use) - set(self.volumes)):
+            text = "it has no reference volume, so its brightness and position were not compared"
+            notes.repair(f"{paths[number]}: {text}", warn=False)
+        if len(self.volumes) < 2:
+            return
+        first, *others = self.volumes
+        registration = _Registration(self.volumes[first], size)
+        for number in others:
+            match = registration.find(self.volumes[number])
+            if max(match.gain, 1 / match.gain) > 1 + SAME_BRIGHTNESS:
                 notes.warn(
-                    f"{paths[number]}: its reference is {gain:.2f} times as bright as that of "
-                    f"{paths[usable[0]]}, which biases diffusivities. Scale the series alike, as "
+                    f"{paths[number]}: its reference is {match.gain:.2f} times as bright as that "
+                    f"of {paths[first]}, which biases diffusivities. Scale the series alike, as "
                     "MRtrix3's dwicat does, or fit each alone"
                 )
-            if distance > SAME_POSITION * np.median(size):
+            distance = _root_mean_square(match.points - registration.points)
+            moved = distance > SAME_POSITION * np.median(size)
+            if moved or match.misfit > SAME_SHAPE:
+                how = f"by about {distance:.1f} mm" if moved else "in a way that is not rigid"
                 notes.warn(
                     f"{paths[number]}: its reference differs in position from that of "
-                    f"{paths[usable[0]]}, by about {distance:.1f} mm. Correct the series for "
-                    "motion and distortion together, as FSL's eddy does, or fit each alone"
+                    f"{paths[first]}, {how}. Correct the series for motion and distortion "
+                    "together, as FSL's eddy does, or fit each alone"
                 )
