@@ -8,7 +8,10 @@ from dtifit_psd.kernel.library import routine
 from dtifit_psd.kernel.stored import describe_stored
 
 TRIAL_COLUMNS = 8
-RULES = "impossible unlikely least_spare assumed_noise least_noise noise_steps falling guess_weight"
+RULES = (
+    "impossible unlikely least_spare assumed_noise rayleigh least_noise noise_steps falling "
+    "guess_weight"
+)
 
 
 class _FillSearch(Structure):

@@ -22,6 +22,7 @@ class FillRules(NamedTuple):
     unlikely: float = 1.5  # the same, for the other zeros of a voxel that has an impossible one
     least_spare: float = 2  # samples beyond the parameters, to estimate the noise from
     assumed_noise: float = 0.08  # where there are fewer
+    rayleigh: float = 1.5  # the noise over the standard deviation of its magnitude
     least_noise: float = 0.003
     noise_steps: float = 3  # the least noise in rounding steps, as a few counts can round to zero
     falling: float = 0.75  # in tissue, the brightest reference is at least this, or missing
@@ -79,8 +80,11 @@ def _judge_zeros(design: np.ndarray, signal: np.ndarray) -> tuple[np.ndarray, np
     # Few residuals can be small by chance, as in Student's t.
     estimate = np.sqrt(squares / np.maximum(spare, 1)) * (1 + 3 / np.maximum(spare, 1))
     noise = np.where(spare >= RULES.least_spare, estimate, RULES.assumed_noise)
-    least = np.maximum(RULES.noise_steps * _rounding_step(signal, measured), RULES.least_noise)
-    noise = np.maximum(noise, least)
+    smallest = signal.min(axis=0, where=measured, initial=1)
+    # Magnitudes at the noise floor scatter less than the noise itself.
+    noise = np.where(smallest < noise, RULES.rayleigh * noise, noise)
+    step = _rounding_step(signal, measured, smallest)
+    noise = np.maximum(noise, np.maximum(RULES.noise_steps * step, RULES.least_noise))
 
     evidence = expected.max(axis=0, where=is_zero, initial=0) / noise
     has_fill = evidence > RULES.impossible
@@ -95,9 +99,9 @@ def _expected_signal(design: np.ndarray, signal: np.ndarray, measured: np.ndarra
     return np.exp(np.clip(design @ solution[..., 0].T, -50, 0))
 
 
-def _rounding_step(signal: np.ndarray, measured: np.ndarray) -> np.ndarray:
+def _rounding_step(signal: np.ndarray, measured: np.ndarray, smallest: np.ndarray) -> np.ndarray:
     """The step of which every sample is a multiple, in voxels of a few counts; otherwise zero."""
-    smallest, step = signal.min(axis=0, where=measured, initial=1), np.zeros(signal.shape[1])
+    step = np.zeros(signal.shape[1])
     for divisor in range(LATTICE_DIVISORS, 0, -1):
         multiples = np.where(measured, signal * (divisor / smallest), 0)
         on_lattice = np.abs(multiples - np.rint(multiples)).max(axis=0) < 1e-3

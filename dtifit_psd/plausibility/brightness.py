@@ -20,6 +20,7 @@ LEAST_GAIN = 0.07
 STEP_DEVIATIONS = 5.0
 STRAY_LEVEL = 0.15
 STRAY_DEVIATIONS = 6.0  # crossing fibres stray from a tensor too, but in many volumes at once
+ALIGNED_SPREAD, ALIGNED_CAUTION = 0.07, 4  # a whole brain's levels spread by 0.02 to 0.05
 SMOOTH_B = 3100.0  # s/mm²; above it, parallel fibres are far from any tensor
 ENOUGH_VOXELS = 400
 SHORTEST_RUN = 4  # volumes
@@ -63,6 +64,11 @@ def residual_maker(matrix: np.ndarray) -> np.ndarray:
     return np.eye(len(matrix)) - basis @ basis.T
 
 
+def _misfit_allowance(level: np.ndarray) -> float:
+    """Where fibres are aligned, a shell's levels vary, and a tensor misses them in places."""
+    return ALIGNED_CAUTION if len(level) and level.std() > ALIGNED_SPREAD else 1
+
+
 def _percent(log_ratio: float) -> str:
     return f"{abs(np.expm1(log_ratio)):.0%} {'brighter' if log_ratio > 0 else 'darker'}"
 
@@ -87,6 +93,7 @@ def _stray_weighted(levels: Levels) -> dict[int, float]:
     for shell in levels.shells:  # a tensor's misfit grows with b
         pooled = shell if freedom[shell].sum() > 2 else candidates
         scatter[shell] = np.sqrt(np.sum(remaining[pooled] ** 2) / max(freedom[pooled].sum(), 1))
+        scatter[shell] *= _misfit_allowance(levels.level[[n for n in shell if n not in strays]])
         # Along parallel fibres the noise floor lifts the darkest volumes above any tensor.
         at_floor[shell] = levels.level[shell] < median(levels.level[shell]) - STRAY_LEVEL
     return {
@@ -149,7 +156,9 @@ def gain_step(levels: Levels) -> str | None:
     opens_run = levels.reference[starts] & ~levels.reference[starts - 1]
     best = np.argmax(explained * np.where(opens_run, 1.1, 1))
     left = residual @ residual - explained[best]
-    is_significant = explained[best] > STEP_DEVIATIONS**2 * left / (np.trace(maker) - 1)
+    corrected = levels.level - gain[best] * (np.arange(count) >= starts[best])
+    needed = STEP_DEVIATIONS * max(_misfit_allowance(corrected[shell]) for shell in levels.shells)
+    is_significant = explained[best] > needed**2 * left / (np.trace(maker) - 1)
     if (
         abs(gain[best]) < LEAST_GAIN * levels.caution
         or explained[best] < 2 * left

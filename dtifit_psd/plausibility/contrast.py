@@ -15,7 +15,7 @@ ANISOTROPY = 5  # a tensor's degrees of freedom, besides its size
 LEAST_DIRECTIONS, LEAST_VOXELS = 10, 150
 LEAST_CONTRAST = 0.05  # in the log signal; artefacts give an isotropic phantom less
 # The share of the strongest five patterns' variance that a table explains: near 1 if it is right.
-UNEXPLAINED, WELL_EXPLAINED, CLEARLY_BETTER = 0.3, 0.85, 0.25
+UNEXPLAINED, HALF_EXPLAINED, WELL_EXPLAINED, CLEARLY_BETTER = 0.3, 0.5, 0.85, 0.25
 SWAP_GAIN = 2.5  # volumes' worth of residual that exchanging two entries must remove
 LEAST_NOISE = 0.005  # in the log signal; with less, volumes may be equal by symmetry
 
@@ -97,7 +97,7 @@ def _better_order(patterns: _Patterns, numbers: np.ndarray) -> str | None:
     best = max(orders, key=lambda name: patterns.explained(orders[name]))
     explained = patterns.explained(given)
     listed = f"the directions listed for {name_volumes(numbers)}"
-    if patterns.explained(orders[best]) > max(explained + CLEARLY_BETTER, 2 * UNEXPLAINED):
+    if patterns.explained(orders[best]) > max(explained + CLEARLY_BETTER, HALF_EXPLAINED):
         return f"{listed} fit them far better {best}"
     if explained < UNEXPLAINED:
         return f"{listed} explain little of the contrast between them"

@@ -8,8 +8,8 @@ typedef struct {
     int64_t samples, voxels, parameters;
     const double *design;     /* (samples, TRIAL_COLUMNS), zero beyond `parameters` columns */
     const uint8_t *reference; /* (samples) */
-    double impossible, unlikely, least_spare, assumed_noise, least_noise, noise_steps, falling,
-        guess_weight;
+    double impossible, unlikely, least_spare, assumed_noise, rayleigh, least_noise, noise_steps,
+        falling, guess_weight;
     double *lowest, *peak, *zeros, *evidence; /* (voxels) */
     uint8_t *is_fill;                         /* (samples, voxels), zero on entry */
 } fill_search;
@@ -17,11 +17,8 @@ typedef struct {
 /* In `signal`, whose largest sample is 1, a missing sample is NaN. */
 INLINE mask is_measured(const fill_search *f, vec signal) { return signal > f->stored->negligible; }
 
-INLINE vec rounding_step(const fill_search *f, const vec *signal) {
-    vec smallest = splat(1), step = splat(0);
-    RANGE(n, 0, f->samples) {
-        smallest = smaller(choose(is_measured(f, signal[n]), signal[n], smallest), smallest);
-    }
+INLINE vec rounding_step(const fill_search *f, const vec *signal, vec smallest) {
+    vec step = splat(0);
     RANGE(back, 0, LATTICE_DIVISORS) {
         vec per_step = (double)(LATTICE_DIVISORS - back) / smallest, worst = splat(0);
         RANGE(n, 0, f->samples) {
@@ -61,9 +58,11 @@ INLINE void expected_signal(const fill_search *f, const vec *signal, vec mean, v
 FUNCTION void judge_zeros(const fill_search *f, const int64_t *which, int used, const vec *signal,
                           vec *expected) {
     vec count = splat(0), sum = splat(0), squares = splat(0), highest = splat(0);
+    vec smallest = splat(1);
     RANGE(n, 0, f->samples) {
         count += choose(is_measured(f, signal[n]), splat(1), splat(0));
         sum += choose(is_measured(f, signal[n]), signal[n], splat(0));
+        smallest = smaller(choose(is_measured(f, signal[n]), signal[n], smallest), smallest);
     }
     expected_signal(f, signal, sum / count, expected);
     RANGE(n, 0, f->samples) {
@@ -74,9 +73,9 @@ FUNCTION void judge_zeros(const fill_search *f, const int64_t *which, int used, 
     vec spare = count - (double)f->parameters;
     vec noise = choose(spare >= f->least_spare, root(squares / spare) * (1 + 3 / spare),
                        splat(f->assumed_noise));
-    noise = larger(noise, splat(f->least_noise));
+    noise = larger(choose(smallest < noise, f->rayleigh * noise, noise), splat(f->least_noise));
     if (!any(highest > f->impossible * noise)) return;
-    noise = larger(noise, f->noise_steps * rounding_step(f, signal));
+    noise = larger(noise, f->noise_steps * rounding_step(f, signal, smallest));
     vec evidence = highest / noise;
     RANGE(lane, 0, used) {
         if (!(evidence[lane] > f->impossible)) continue;
