@@ -144,8 +144,9 @@ def _s0_without_floor(
         k for k, v in options.items() if v is not None
     }:
         return s0
+    unconstrained: dict[str, Any] = options | {"solver": "none"}
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # they have been given
-        free = api.fit(signal[constrained], gtab, **options | {"solver": "none"})
+        free = api.fit(signal[constrained], gtab, **unconstrained)
     only_floor_acted = np.abs(free.evals[:, 2]) < FitSettings.min_eigenvalue / 1000
     s0[constrained] = np.where(only_floor_acted & (free.s0 > 0), free.s0, s0[constrained])
     return s0

@@ -20,6 +20,8 @@ LAYERS = [
     {"denoise", "plausibility"},
     {"io"},
     {"pipeline"},
+    {"sources"},
+    {"result"},
     {"qc", "api"},
     {"cohort", "dipy_model"},
     {"cli"},

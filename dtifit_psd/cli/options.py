@@ -156,7 +156,8 @@ fit_options = group(
         "--denoise-strength",
         type=float,
         metavar="X",
-        help="1 suits noise that is independent between voxels; 2 smooths more. Default: chosen from the data.",
+        help="1 suits noise that is independent between voxels; 2 smooths more. "
+        "Default: chosen from the data.",
     ),
     _setting("--method", Named(known.METHODS), "The estimator. Use robust for scans with dropout."),
     _setting("--s0", Named(known.S0_RULES), "Fit S0, or take the mean reference volume."),

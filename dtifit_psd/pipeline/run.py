@@ -52,12 +52,12 @@ def _obtainable(outputs: Outputs, design: Design, notes: Notes) -> Outputs:
     return outputs
 
 
-def _plan_job(
+def plan_job(
     scan: Scan,
     design: Design,
     outputs: Outputs,
-    reporter: Reporter | None,
-    observer: Observer | None,
+    reporter: Reporter | None = None,
+    observer: Observer | None = None,
 ) -> Job:
     maps = outputs.maps
     tallies: tuple[str, ...] = ("outliers",) if design.settings.method == "robust" else ()
@@ -94,7 +94,7 @@ def run_fit(
     design = build_design(scan.table, settings, scan.confounds)
     requested, outputs = outputs.maps, _obtainable(outputs, design, notes)
     observer = reporter.observer(scan, design) if reporter and reporter.observer else None
-    job = _plan_job(scan, design, outputs, reporter, observer)
+    job = plan_job(scan, design, outputs, reporter, observer)
     report_files = reporter.files(outputs) if reporter else []
 
     # The last bar outlives the stage, so that it shows until the files are in place.

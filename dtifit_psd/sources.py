@@ -1,0 +1,240 @@
+"""Turn the arguments of `dtifit_psd.fit`, be they arrays, images or paths, into voxels to fit."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.spatialimages import SpatialImage
+
+from dtifit_psd.errors import InputError, NothingFitted
+from dtifit_psd.io import tables
+from dtifit_psd.io.image import Image, open_image
+from dtifit_psd.io.memory import image_in_memory
+from dtifit_psd.io.voxels import read_voxels, scaled
+from dtifit_psd.model.gradients import GradientTable, RawTable, interpret
+from dtifit_psd.model.samples import check_weights
+from dtifit_psd.model.settings import TableOptions
+from dtifit_psd.notes import Notes, name_shape
+from dtifit_psd.pipeline.chunks import Voxels
+from dtifit_psd.pipeline.request import Inputs, Series
+from dtifit_psd.pipeline.scan import Scan, load_voxels, open_scan
+from dtifit_psd.solver.checks import real_array
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Those of `dtifit_psd.fit` that hold data, as they were given."""
+
+    data: Any
+    bvals: Any
+    bvecs: Any
+    grad: Any
+    mask: Any
+    weights: Any
+    grad_dev: Any
+    voxel_size: Any
+
+    @property
+    def auto_mask(self) -> bool:
+        return isinstance(self.mask, str) and self.mask == "auto"
+
+
+@dataclass(frozen=True)
+class Source:
+    """Voxels in memory, with their table. There is a `scan` if the data were an image."""
+
+    voxels: Voxels
+    raw_table: RawTable
+    table: GradientTable
+    options: TableOptions
+    notes: Notes
+    masked: bool
+    scan: Scan | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.scan.image.path) if self.scan else "data"
+
+    def as_scan(self, like: Any) -> Scan:
+        """The scan, or one made up on the grid of the image `like`."""
+        if like is None and self.scan:
+            return self.scan
+        if not _is_image(like):
+            raise InputError(
+                "The data were an array, which has no place in the world. Give save the scan or "
+                "its mask as `like`, by its path or as a nibabel image."
+            )
+        image = _open(like, "like", Notes())
+        if image.grid.shape != (*self.voxels.shape, 1, 1, 1)[:3] or len(self.voxels.shape) > 3:
+            raise InputError(
+                f"{image.path} is {name_shape(image.grid.shape)}, but the data were "
+                f"{name_shape(self.voxels.shape)}. Give an image on the data's grid."
+            )
+        inputs = Inputs(Path(self.name), table=self.options)
+        companions = (None,) * 5
+        return Scan(inputs, image, self.raw_table, self.table, self.notes, *companions, image.files)
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _is_image(value: Any) -> bool:
+    return _is_path(value) or isinstance(value, SpatialImage)
+
+
+def _open(image: Any, role: str, notes: Notes) -> Image:
+    return (
+        open_image(Path(image), notes) if _is_path(image) else image_in_memory(image, role, notes)
+    )
+
+
+def _raw_table(bvals: Any, bvecs: Any) -> RawTable:
+    if hasattr(bvals, "bvecs") and bvecs is None:
+        shapes = getattr(bvals, "btens", None)
+        if shapes is not None and (np.linalg.matrix_rank(shapes, rtol=1e-3) > 1).any():
+            raise InputError(
+                "The GradientTable has planar or spherical b-tensors. Only linear encoding is "
+                "fitted: select those volumes."
+            )
+        bvals, bvecs = bvals.bvals, bvals.bvecs
+    if bvals is None or bvecs is None:
+        missing = "bvals" if bvals is None else "bvecs"
+        raise InputError(f"{missing} is missing. Give bvals and bvecs, or one DIPY GradientTable.")
+    return RawTable(
+        tables.read_bvals(Path(bvals)) if _is_path(bvals) else real_array("bvals", bvals),
+        tables.read_bvecs(Path(bvecs)) if _is_path(bvecs) else real_array("bvecs", bvecs),
+        str(bvals) if _is_path(bvals) else "bvals",
+        str(bvecs) if _is_path(bvecs) else "bvecs",
+    )
+
+
+def open_source(
+    given: Arguments, options: TableOptions, model: str, jobs: int, notes: Notes
+) -> Source:
+    """Images take the command's own path; arrays may have any number of leading axes."""
+    if given.grad is not None and (given.bvals is not None or given.bvecs is not None):
+        raise InputError("Give either grad, or bvals and bvecs.")
+    series = given.data if isinstance(given.data, list | tuple) else [given.data]
+    if series and all(map(_is_image, series)):
+        return _from_images(list(series), given, options, model, jobs, notes)
+    if given.grad is not None:
+        raise InputError("grad is in world axes, which an array lacks. Give the data as an image.")
+    return _from_array(given, options, model, notes)
+
+
+def _from_images(
+    series: list[Any], given: Arguments, options: TableOptions, model: str, jobs: int, notes: Notes
+) -> Source:
+    if given.voxel_size is not None:
+        raise InputError("voxel_size is for arrays, and an image has its own. Leave it out.")
+    in_memory: dict[Path, Image] = {}
+
+    def path_of(value: Any, role: str) -> Path:
+        if _is_path(value):
+            return Path(value)
+        like = None
+        if not isinstance(value, SpatialImage):
+            like = in_memory.get(first) or open_image(first, Notes())
+            value = real_array(role, value)
+            if value.ndim == 1 and role != "mask":  # one value a volume serves every voxel
+                value = np.broadcast_to(value, (*like.grid.shape, len(value)))
+        filename = value.get_filename() if role.startswith("data") else None
+        path = Path(filename if filename and Path(filename) not in in_memory else role)
+        in_memory[path] = image_in_memory(value, str(path), notes, like)
+        return path
+
+    first, *more = (path_of(each, f"data[{n}]" if n else "data") for n, each in enumerate(series))
+    companions = {"mask": None if given.auto_mask else given.mask}
+    companions |= {"weights": given.weights, "grad_dev": given.grad_dev}
+    paths = {role: path_of(value, role) for role, value in companions.items() if value is not None}
+    files = {role: getattr(given, role) for role in ("bvals", "bvecs", "grad")}
+    raw_table = None
+    if all(value is None or _is_path(value) for value in files.values()):
+        paths |= {role: Path(value) for role, value in files.items() if value is not None}
+    elif given.grad is not None:
+        raise InputError(
+            "grad must be the path of an MRtrix table. Give arrays as bvals and bvecs."
+        )
+    else:
+        raw_table = _raw_table(given.bvals, given.bvecs)
+
+    inputs = Inputs(first, auto_mask=given.auto_mask, table=options)
+    inputs = replace(inputs, more_series=tuple(map(Series, more)), **paths)  # type: ignore[arg-type]
+    scan = open_scan(inputs, notes, model=model, raw_table=raw_table, in_memory=in_memory)
+    _, voxels = load_voxels(scan, jobs, lambda count: None)
+    voxels = replace(voxels, samples=voxels.stored.values)  # the file may change or go
+    return Source(voxels, scan.raw_table, scan.table, options, notes, scan.masked, scan)
+
+
+def _matching(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The array, without trailing singleton axes; one value a volume may serve every voxel."""
+    if _is_image(values):
+        image = _open(values, name, Notes())
+        stored = read_voxels(image, np.arange(image.volumes), np.arange(image.grid.size))
+        values = scaled(image, stored).T.reshape((*image.grid.shape, -1), order="F")
+    array = real_array(name, values)
+    if name != "mask" and array.shape == shape[-1:]:
+        return np.broadcast_to(array, shape)
+    if array.shape[: len(shape)] != shape or array.size != np.prod(shape):
+        raise InputError(f"{name} has shape {array.shape}. For this data it must be {shape}.")
+    return array.reshape(shape)
+
+
+def _voxel_size(given: Any, space: tuple[int, ...]) -> tuple[float, ...]:
+    if given is None:
+        return Voxels.voxel_size
+    sizes = np.atleast_1d(real_array("voxel_size", given)).astype(float)
+    if sizes.shape not in ((1,), (len(space),)) or not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise InputError(
+            f"voxel_size is {given}. Give a length above zero in mm, for all {len(space)} axes of "
+            "space or for each."
+        )
+    return tuple(np.broadcast_to(sizes, len(space)).tolist())
+
+
+def _automatic_mask(
+    signal: np.ndarray, table: GradientTable, voxel_size: tuple[float, ...], notes: Notes
+) -> np.ndarray:
+    from dtifit_psd.model.brain_mask import brain_mask
+
+    if signal.ndim != 4:
+        raise InputError(f'mask="auto" needs 3D volumes, and data has shape {signal.shape}.')
+    total = np.zeros(signal.shape[:3])
+    weighted = table.used[~table.reference]
+    for volume in weighted:
+        total += np.nan_to_num(signal[..., volume], posinf=0, neginf=0)
+    return brain_mask(total / len(weighted), np.array(voxel_size))
+
+
+def _from_array(given: Arguments, options: TableOptions, model: str, notes: Notes) -> Source:
+    signal = np.atleast_1d(real_array("data", given.data))
+    space, raw_table = signal.shape[:-1], _raw_table(given.bvals, given.bvecs)
+    table = interpret(raw_table, signal.shape[-1], options, notes, model=model)
+    voxel_size = _voxel_size(given.voxel_size, space)
+
+    masked = given.mask is not None
+    if masked and not given.auto_mask:
+        inside = _matching("mask", given.mask, space) > 0
+    else:
+        inside = np.asarray((signal > 0).any(axis=-1))
+        if given.auto_mask:
+            inside &= _automatic_mask(signal, table, voxel_size, notes)
+    if not inside.any():
+        cause = "mask is empty" if masked else "data has no signal"
+        raise NothingFitted(f"{cause}: 0 of {inside.size:,} voxels are above zero. Check it.")
+
+    # Voxels are taken in a file's order, first axis fastest, so the command gives the same results.
+    inside = inside.T
+    used = slice(None) if len(table.used) == table.volumes else table.used
+    weights = field = None
+    if given.weights is not None:
+        weights = _matching("weights", given.weights, signal.shape).T[:, inside][used]
+        check_weights(weights, "weights")
+    if given.grad_dev is not None:
+        field = _matching("grad_dev", given.grad_dev, (*space, 9)).T[:, inside]
+    samples = signal.T[:, inside][used]
+    voxels = Voxels(samples, np.flatnonzero(inside), weights, field, space, voxel_size=voxel_size)
+    return Source(voxels, raw_table, table, options, notes, masked)
