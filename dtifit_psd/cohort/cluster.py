@@ -37,7 +37,9 @@ def run_on_cluster(tasks: list[Task], scheduler: str, connect_seconds: float) ->
             for task in blamed:
                 ((_, row),) = cluster.run([task])
                 yield row or failed_row(task.scan, _killed_its_workers())
-        except (OSError, CancelledError) as error:
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
             raise DtifitError(
                 f"{scheduler}: lost the Dask scheduler. Unfinished scans stay pending: "
                 "start the cluster and run this again."
@@ -86,7 +88,7 @@ def _without_connection_logs() -> Iterator[None]:
 
 
 class _Cluster:
-    """Its methods raise OSError or CancelledError once the scheduler is lost."""
+    """Once the scheduler is lost, its methods raise whatever Dask does."""
 
     def __init__(self, client: Client) -> None:
         self.client, self.said_waiting = client, False
@@ -111,14 +113,17 @@ class _Cluster:
             yield task, row
 
     def _row(self, future: Future, task: Task) -> Row | None:
-        try:
-            return future.result()
-        except KilledWorker:
-            return None
-        except Exception as error:
-            if future.status != "error":  # it is the connection that failed, and not the task
-                raise ConnectionError from error
-            return failed_row(task.scan, error)
+        while True:
+            try:
+                return future.result(timeout=ANSWER_SECONDS)
+            except KilledWorker:
+                return None
+            except Exception as error:
+                if future.status == "error":
+                    return failed_row(task.scan, error)
+                if not isinstance(error, TimeoutError):
+                    raise
+            self._check_workers()  # the worker died with the result, so the scan runs again
 
     def _check_workers(self) -> None:
         client = self.client

@@ -8,10 +8,12 @@ import re
 from pathlib import Path
 
 import numpy as np
+from nibabel.nifti1 import header_dtype
 
 from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.metadata import scan_sidecar
 from dtifit_psd.errors import InputError
+from dtifit_psd.io.files import open_input
 from dtifit_psd.io.image import Image, open_image
 from dtifit_psd.io.tables import read_fsl_table
 from dtifit_psd.io.text import read_text
@@ -37,14 +39,15 @@ def reason_to_pass_over(root: Path, scan: Found) -> str | None:
     if scan.ignored:
         return IGNORED
     has_own_table = scan.bvals == f"{scan.stem}_dwi.bval"
-    if has_own_table and not _has_derived_label(scan) and _is_plainly_a_series(root, scan):
+    # An inherited table, or one copied to a scanner's map, says nothing about the image.
+    trusts_table = has_own_table and not _has_derived_label(scan)
+    is_long = trusts_table or _claims_many_volumes(root / scan.dwi)
+    if is_long and (not scan.bvals or _is_plainly_a_series(root, scan)):
         return None
     try:
         image = open_image(root / scan.dwi, Notes())
     except InputError:  # colour maps are refused here
         return DERIVED if _scanner_calls_it_derived(root, scan) else None
-    if image.volumes > TENSOR_DIRECTIONS and (not scan.bvals or _is_plainly_a_series(root, scan)):
-        return None
     try:
         if table := _matching_table(root, scan, image):
             return _judge_by_table(image, *table) or _judge_by_label(root, scan, image)
@@ -53,6 +56,16 @@ def reason_to_pass_over(root: Path, scan: Found) -> str | None:
         return _judge_by_label(root, scan, image) or _judge_by_volumes(image)
     except InputError:
         return None
+
+
+def _claims_many_volumes(path: Path) -> bool:
+    """A look at one field of a NIfTI-1 header, at a fraction of the cost of `open_image`."""
+    try:
+        with open_input(path) as stream:
+            header = np.frombuffer(stream.read(header_dtype.itemsize), header_dtype)[0]
+    except (InputError, ValueError, IndexError):
+        return False
+    return header["sizeof_hdr"] == header_dtype.itemsize and header["dim"][4] > TENSOR_DIRECTIONS
 
 
 def _is_plainly_a_series(root: Path, scan: Found) -> bool:
