@@ -17,10 +17,7 @@ TABLE, INDEX = "study.tsv", "index.html"
 PASSED_OVER = "passed over"  # such rows are stored, but are not in the table
 MOST_REWRITES = 3  # if updates still arrive, the runs that made them will write the table
 FORMULA_STARTS = ("=", "+", "-", "@")
-COLUMNS = [
-    "participant_id",
-    "session_id",
-    "scan",
+OUTCOME_COLUMNS = [
     "status",
     "mask",
     "volumes_used",
@@ -28,6 +25,12 @@ COLUMNS = [
     "voxels_constrained",
     "voxels_uncertified",
     "voxels_failed",
+]
+COLUMNS = [
+    "participant_id",
+    "session_id",
+    "scan",
+    *OUTCOME_COLUMNS,
     "voxels_outliers",
     "median_FA",
     "median_MD",
@@ -51,13 +54,7 @@ COLUMNS = [
 ]
 # A study with kurtosis fits has these too, each with dki_ before its name.
 KURTOSIS_COLUMNS = [
-    "status",
-    "mask",
-    "volumes_used",
-    "voxels_fitted",
-    "voxels_constrained",
-    "voxels_uncertified",
-    "voxels_failed",
+    *OUTCOME_COLUMNS,
     "tissue_FA",
     "tissue_MD",
     "tissue_MK",
