@@ -131,7 +131,8 @@ def test_fit_and_check_both_warn(tmp_path):
 @pytest.mark.parametrize("name", [*BRAINS, "mdt_b1k_b2k"])
 def test_real_brains_get_a_warning_only_with_a_planted_fault(name):
     data, bvals, bvecs = arrays(REAL / name)
-    assert findings(data, bvals, bvecs) == ""
+    for offset in range(3):  # other voxels each time
+        assert findings(data[offset::3, ::2], bvals, bvecs) == ""
     data = data[::3, ::3]
     weighted = np.flatnonzero(bvals == bvals.max())
     shuffled = bvecs.copy()

@@ -30,7 +30,7 @@ MOST_SHIFT = 5  # volumes
 class Levels(NamedTuple):
     """One entry for each volume that can be judged."""
 
-    level: np.ndarray  # the tissue's mean log signal
+    level: np.ndarray  # the tissue's typical log signal
     numbers: np.ndarray  # in the image
     bvals: np.ndarray
     reference: np.ndarray
@@ -44,13 +44,17 @@ class Levels(NamedTuple):
         smooth = table.bvals[volumes] <= max(SMOOTH_B, 1.1 * table.bvals[~table.reference].min())
         volumes, log_signal = volumes[smooth], log_signal[smooth]
         members = (np.flatnonzero(np.isin(volumes, shell)) for shell in table.shells)
+        model = shell_model(probe.design)[volumes]
+        # A fault shifts every voxel, and misaligned edges only some: so take the median residual.
+        residuals = residual_maker(model) @ log_signal
+        typical = np.partition(residuals, residuals.shape[1] // 2)[:, residuals.shape[1] // 2]
         return cls(
-            log_signal.mean(axis=1),
+            (log_signal - residuals).mean(axis=1) + typical,
             table.used[volumes],
             table.bvals[volumes],
             table.reference[volumes],
             [shell for shell in members if shell.size],
-            shell_model(probe.design)[volumes],
+            model,
             max(1, np.sqrt(ENOUGH_VOXELS / log_signal.shape[1])),
         )
 
