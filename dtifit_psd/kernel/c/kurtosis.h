@@ -9,38 +9,57 @@ static const double FIRST_MOVE = 0.06, FIRST_GAP = 1e-3;
 typedef struct {
     int64_t count, terms, max_iter; /* `terms` is 15 for one form, or 36 for three */
     double absolute, relative;
-    const int64_t *which;     /* (count): each problem's operator */
-    const double *operators;  /* (any, 21, 21): M */
-    const double *to_forms;   /* (terms, 21): B */
-    const double *forms;      /* (count, terms): q */
-    double *move;             /* (count, 21) */
+    const int64_t *which;      /* (count): each problem's operator */
+    const double *operators;   /* (any, 21, 21): M */
+    const double *to_forms;    /* (terms, 21): B */
+    const double *forms;       /* (count, terms): q */
+    double *move;              /* (count, 21) */
     double *moments, *squares; /* (count, terms) */
     int32_t *iterations;
 } form_batch;
 
 typedef struct {
-    int terms, form_count, rows; /* `rows` is the sum of the forms' orders */
+    int row, column;
+    double value;
+} matrix_entry;
+
+typedef struct {
+    int terms, form_count, rows;                     /* `rows` is the sum of the forms' orders */
+    int entry_count;                                 /* of B, which is mostly zero */
+    matrix_entry entries[MOST_TERMS * DKI_UNKNOWNS];
     form forms[MOST_FORMS];
-    vec unmoved[MOST_TERMS], moved[MOST_TERMS]; /* q, and Qy + q */
-    vec moments[MOST_TERMS], squares[MOST_TERMS]; /* y, and the coefficients of X */
-    vec response[MOST_TERMS * DKI_UNKNOWNS];      /* B M^-1 */
-    vec quadratic[MOST_TERMS * MOST_TERMS];       /* Q */
+    vec move[DKI_UNKNOWNS];
+    vec unmoved[MOST_TERMS], moved[MOST_TERMS];      /* q, and q + B move */
+    vec moments[MOST_TERMS], squares[MOST_TERMS];    /* y, and the coefficients of X */
+    vec response[MOST_TERMS * DKI_UNKNOWNS];         /* B M^-1 */
+    vec quadratic[MOST_TERMS * MOST_TERMS];          /* Q */
     vec system[MOST_TERMS * MOST_TERMS];
 } form_problem;
 
 #define EACH_FORM(f, p) for (form *f = (p)->forms; f < (p)->forms + (p)->form_count; f++)
+#define EACH_ENTRY(e, p) \
+    for (const matrix_entry *e = (p)->entries; e < (p)->entries + (p)->entry_count; e++)
 
-/* out = B A, for A of 21 rows. Most of B is zero. */
-FUNCTION void apply_to_forms(const form_batch *batch, int columns, const vec *a, int row_step,
-                             int column_step, vec *out) {
-    RANGE(i, 0, batch->terms) {
-        vec *row = out + i * columns;
-        RANGE(j, 0, columns) row[j] = splat(0);
-        RANGE(k, 0, DKI_UNKNOWNS) {
-            double entry = batch->to_forms[i * DKI_UNKNOWNS + k];
-            if (entry != 0) RANGE(j, 0, columns) row[j] += entry * a[k * row_step + j * column_step];
-        }
+/* out = B A, where A has 21 rows, and its entry (i, j) is a[i * row_step + j * column_step]. */
+INLINE void apply_to_forms(const form_problem *p, int columns, const vec *a, int row_step,
+                           int column_step, vec *out) {
+    RANGE(i, 0, p->terms * columns) out[i] = splat(0);
+    EACH_ENTRY(e, p) RANGE(j, 0, columns) {
+        out[e->row * columns + j] += e->value * a[e->column * row_step + j * column_step];
     }
+}
+
+/* move = M^-1 B' moments, and what it adds to the forms. */
+FUNCTION void respond(const form_problem *p, const vec *moments, vec *move, vec *added) {
+    enum { GROUP = 7 }; /* sums held in registers at a time */
+    for (int first = 0; first < DKI_UNKNOWNS; first += GROUP) {
+        vec sums[GROUP] = {0};
+        RANGE(a, 0, p->terms) {
+            EACH(i, GROUP) sums[i] += moments[a] * p->response[a * DKI_UNKNOWNS + first + i];
+        }
+        EACH(i, GROUP) move[first + i] = sums[i];
+    }
+    apply_to_forms(p, 1, move, 1, 0, added);
 }
 
 /* Reads the problems from `first` on, and forms Q. Spare lanes repeat the first problem. */
@@ -60,8 +79,8 @@ FUNCTION void pose_forms(const form_batch *batch, int64_t first, int used, form_
     }
     whitening_matrix(N, operator, whitening);
     inverse_from_whitening(N, whitening, operator);
-    apply_to_forms(batch, N, operator, N, 1, p->response);
-    apply_to_forms(batch, p->terms, p->response, 1, N, p->quadratic);
+    apply_to_forms(p, N, operator, N, 1, p->response);
+    apply_to_forms(p, p->terms, p->response, 1, N, p->quadratic);
 }
 
 /* A point with XY a multiple of the identity. */
@@ -79,6 +98,8 @@ FUNCTION void start_forms(form_problem *p) {
         invert_moments(f, p->moments);
         RANGE(i, 0, f->order * f->order) f->gram[i] = FIRST_GAP * f->inverse[i];
     }
+    respond(p, p->moments, p->move, p->moved);
+    RANGE(a, 0, p->terms) p->moved[a] += p->unmoved[a];
 }
 
 /* A long step, below 1, that goes at most `share` of the way to the boundary. The bisection
@@ -104,7 +125,10 @@ INLINE void solve_for_quartic(const vec *restrict factor, vec *restrict right) {
     EACH_TERM(i, 6) x[i] = right[i];
     EACH_TERM(j, 6) SPAN(i, j + 1, N) x[i] -= factor[i * N + j] * x[j];
     EACH_TERM(i, 6) x[i] *= factor[i * N + i];
-    EACH_TERM(back, 6) EACH(j, N - 1 - back) x[j] -= factor[(N - 1 - back) * N + j] * x[N - 1 - back];
+    EACH(back, N - 1) {
+        int i = N - 1 - back;
+        EACH(j, i) x[j] -= factor[i * N + j] * x[i];
+    }
     EACH_TERM(i, 6) right[i] = x[i];
 }
 
@@ -114,6 +138,10 @@ FUNCTION void form_direction(form_problem *p, vec *d_moments) {
     if (p->form_count == 1) solve_for_quartic(p->system, d_moments);
     else solve_factored(p->terms, p->system, d_moments);
     EACH_FORM(f, p) find_change(f, d_moments);
+}
+
+INLINE void step_where(mask live, int length, vec step, const vec *change, vec *values) {
+    RANGE(i, 0, length) values[i] = choose(live, values[i] + step * change[i], values[i]);
 }
 
 /* One step of the predictor-corrector in the live lanes. Returns those that moved. */
@@ -134,35 +162,31 @@ FUNCTION mask advance_forms(form_problem *p, vec gap, mask live) {
     vec predicted = splat(0);
     EACH_FORM(f, p) expand_form(f, f->change, d_squares);
     RANGE(a, 0, n) {
-        predicted += (p->moments[a] + reach * d_moments[a]) * (p->squares[a] + reach * d_squares[a]);
+        vec moment = p->moments[a] + reach * d_moments[a];
+        predicted += moment * (p->squares[a] + reach * d_squares[a]);
     }
     vec ratio = smaller(predicted / gap, splat(1));
     EACH_FORM(f, p) aim_corrector(f, ratio * ratio * gap / (double)p->rows, d_moments);
     form_direction(p, d_moments);
 
-    /* Products with Y^-1 lose digits near the optimum, so the linear equation is restored exactly. */
-    vec d_moved[MOST_TERMS];
-    matrix_times_vector(n, n, p->quadratic, d_moments, d_moved);
+    /* Products with Y^-1 lose digits near the optimum, so the linear equation is restored. */
+    vec d_move[DKI_UNKNOWNS], d_moved[MOST_TERMS];
+    respond(p, d_moments, d_move, d_moved);
     RANGE(a, 0, n) d_squares[a] = p->moved[a] + d_moved[a] - p->squares[a];
     EACH_FORM(f, p) match_change(f, d_squares);
     vec step = form_step_length(p, d_moments, 0.9 + 0.09 * reach, CORRECTOR_HALVINGS, live);
 
     live &= step > 0;
-    RANGE(a, 0, n) {
-        p->moments[a] = choose(live, p->moments[a] + step * d_moments[a], p->moments[a]);
-        p->moved[a] = choose(live, p->moved[a] + step * d_moved[a], p->moved[a]);
-    }
-    EACH_FORM(f, p) RANGE(i, 0, f->order * f->order) {
-        f->gram[i] = choose(live, f->gram[i] + step * f->change[i], f->gram[i]);
-    }
+    step_where(live, n, step, d_moments, p->moments);
+    step_where(live, n, step, d_moved, p->moved);
+    step_where(live, DKI_UNKNOWNS, step, d_move, p->move);
+    EACH_FORM(f, p) step_where(live, f->order * f->order, step, f->change, f->gram);
     return live;
 }
 
 /* Iterates until every lane has ended, and returns each one's count of steps. */
 FUNCTION mask follow_forms(const form_batch *batch, form_problem *p) {
     mask live = ~(mask){0}, feasible = {0}, iterations = {0};
-    matrix_times_vector(p->terms, p->terms, p->quadratic, p->moments, p->moved);
-    RANGE(a, 0, p->terms) p->moved[a] += p->unmoved[a];
     for (int64_t steps = 0;; steps++) {
         /* The Gram matrices may come to show that the forms were sums of squares all along. */
         mask proved = live;
@@ -185,6 +209,7 @@ FUNCTION mask follow_forms(const form_batch *batch, form_problem *p) {
         iterations -= live; /* true is -1 */
     }
     RANGE(a, 0, p->terms) p->moments[a] = choose(feasible, splat(0), p->moments[a]);
+    RANGE(i, 0, DKI_UNKNOWNS) p->move[i] = choose(feasible, splat(0), p->move[i]);
     return iterations;
 }
 
@@ -202,16 +227,17 @@ TARGET int EXPORTED(project_forms)(const form_batch *batch) {
         p->forms[k].first = k * QUARTIC_TERMS;
         p->rows += p->forms[k].order = k < 2 ? 6 : 3;
     }
+    p->entry_count = 0;
+    RANGE(a, 0, n) RANGE(i, 0, DKI_UNKNOWNS) {
+        double value = batch->to_forms[a * DKI_UNKNOWNS + i];
+        if (value != 0) p->entries[p->entry_count++] = (matrix_entry){a, i, value};
+    }
     for (int64_t first = 0; first < batch->count; first += LANES) {
         int used = lanes_left(first, batch->count);
         pose_forms(batch, first, used, p);
         start_forms(p);
         mask iterations = follow_forms(batch, p);
-        vec move[DKI_UNKNOWNS] = {0};
-        RANGE(a, 0, n) RANGE(i, 0, DKI_UNKNOWNS) {
-            move[i] += p->moments[a] * p->response[a * DKI_UNKNOWNS + i];
-        }
-        store_rows(batch->move + first * DKI_UNKNOWNS, DKI_UNKNOWNS, used, move);
+        store_rows(batch->move + first * DKI_UNKNOWNS, DKI_UNKNOWNS, used, p->move);
         store_rows(batch->moments + first * n, n, used, p->moments);
         store_rows(batch->squares + first * n, n, used, p->squares);
         RANGE(lane, 0, used) batch->iterations[first + lane] = (int32_t)iterations[lane];

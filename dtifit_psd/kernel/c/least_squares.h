@@ -46,7 +46,7 @@ INLINE double multiple_of(const regression *r, workspace *w, int i, int j, int k
 }
 
 /* The columns are monomials in b and g, so many of their products repeat: (xy)(xz) = (xx)(yz).
- * Only the distinct ones are tabulated: 22 of the tensor's 28, and 95 of the kurtosis model's 253. */
+ * Only distinct ones are tabulated: 22 of the tensor's 28, and 95 of the kurtosis model's 253. */
 FUNCTION void tabulate(const regression *r, workspace *w) {
     const int p = (int)r->columns;
     w->distinct = 0;
@@ -212,7 +212,8 @@ INLINE void regress(int p, int unrolled, const regression *r, workspace *w, int6
         store(r->coefficients + i * r->voxels + first, used,
               choose(solvable, solution[i], splat(NAN)));
     }
-    if (r->variance) store_variance(p, unrolled ? 1 : SAMPLE_GROUP, r, normal, solvable, first, used);
+    const int group = unrolled ? 1 : SAMPLE_GROUP;
+    if (r->variance) store_variance(p, group, r, normal, solvable, first, used);
 }
 
 FUNCTION void regress_seven(const regression *r, workspace *w, int64_t first, int used) {
@@ -220,7 +221,8 @@ FUNCTION void regress_seven(const regression *r, workspace *w, int64_t first, in
 }
 
 FUNCTION void regress_any(const regression *r, workspace *w, int64_t first, int used) {
-    if (r->columns >= 6 && r->columns <= MAX_COLUMNS) regress((int)r->columns, 0, r, w, first, used);
+    const int p = (int)r->columns;
+    if (p >= 6 && p <= MAX_COLUMNS) regress(p, 0, r, w, first, used);
 }
 
 /* Returns 0 if memory ran out. Either way, close it afterwards. */

@@ -10,7 +10,8 @@ import numpy as np
 
 from dtifit_psd.model import tensors
 from dtifit_psd.model.kurtosis import quartics
-from dtifit_psd.model.kurtosis.interior import CONES, Goal, is_definite, project
+from dtifit_psd.model.kurtosis.cones import CONES, is_definite
+from dtifit_psd.model.kurtosis.interior import Goal, project
 from dtifit_psd.solver import symmetric as sym
 
 QUARTIC, TENSOR = slice(0, quartics.TERMS), slice(quartics.TERMS, None)

@@ -18,7 +18,7 @@ import numpy as np
 
 from dtifit_psd.kernel import kurtosis as kernel
 from dtifit_psd.kernel import library
-from dtifit_psd.model.kurtosis import quartics
+from dtifit_psd.model.kurtosis.cones import CONES, Cone, is_definite
 from dtifit_psd.solver import symmetric as sym
 
 # The start, for problems scaled so that the longest move that could be needed is about 1.
@@ -44,50 +44,6 @@ class Projection(NamedTuple):
     iterations: np.ndarray
 
 
-@dataclass(frozen=True)
-class Cone:
-    """One form that must be a sum of squares."""
-
-    rows: slice  # its coefficients, among those of all the forms
-    patterns: np.ndarray  # (coefficients, order, order)
-    sphere: np.ndarray  # the moments of evenly spread directions
-
-    def moment_matrix(self, moments: np.ndarray) -> np.ndarray:
-        return np.tensordot(moments[:, self.rows], self.patterns, 1)
-
-    def coefficients(self, gram: np.ndarray) -> np.ndarray:
-        return np.tensordot(gram, self.patterns, ((1, 2), (1, 2)))
-
-    def matched(self, gram: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """The matrix nearest to `gram` that has the wanted coefficients."""
-        missing = wanted[:, self.rows] - self.coefficients(gram)
-        return gram + np.tensordot(missing / self.patterns.sum(axis=(1, 2)), self.patterns, 1)
-
-    def curvature(self, gram: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-        """The matrix of dy ↦ the coefficients of X·dY·Y⁻¹."""
-        images = gram[:, None] @ self.patterns @ inverse[:, None]
-        return np.tensordot(images, self.patterns, ((2, 3), (1, 2)))
-
-
-_SPHERE = quartics.sphere_mean(np.eye(quartics.TERMS))
-# A problem has the first of these, or all three.
-CONES = (
-    Cone(slice(0, 15), quartics.QUARTIC_PATTERNS, _SPHERE),
-    Cone(slice(15, 30), quartics.QUARTIC_PATTERNS, _SPHERE),
-    Cone(slice(30, 36), quartics.QUADRATIC_PATTERNS, sym.identity(3) / 3),
-)
-
-
-def is_definite(matrices: np.ndarray) -> np.ndarray:
-    """Whether symmetric matrices (problems, n, n) are positive definite; NaN is not."""
-    rest = np.ascontiguousarray(matrices.T)
-    definite = np.ones(len(matrices), bool)
-    while len(rest):
-        definite &= rest[0, 0] > 0
-        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / np.where(definite, rest[0, 0], np.inf))
-    return definite
-
-
 def _inverse(matrices: np.ndarray) -> np.ndarray:
     """NaN for a matrix that is not positive definite."""
     whitening = sym.whitening(sym.pack(matrices))
@@ -98,49 +54,73 @@ def _symmetric(matrices: np.ndarray) -> np.ndarray:
     return (matrices + matrices.mT) / 2
 
 
+def _coefficients(grams: list[np.ndarray]) -> np.ndarray:
+    return np.hstack([cone.coefficients(gram) for cone, gram in zip(CONES, grams, strict=False)])
+
+
+class _Problems(NamedTuple):
+    cones: tuple[Cone, ...]
+    to_forms: np.ndarray  # B
+    forms: np.ndarray  # q
+    response: np.ndarray  # M⁻¹Bᵀ
+    quadratic: np.ndarray  # Q
+
+    def forms_after(self, move: np.ndarray) -> np.ndarray:
+        return self.forms + move @ self.to_forms.T
+
+    def part(self, which: np.ndarray) -> "_Problems":
+        own = self.forms[which], self.response[which], self.quadratic[which]
+        return _Problems(self.cones, self.to_forms, *own)
+
+
 @dataclass
 class _Point:
     """An iterate, or a direction in which to change one."""
 
+    # M⁻¹Bᵀy, summed step by step so that its rounding does not come back into the forms.
+    move: np.ndarray
     moments: np.ndarray
     grams: list[np.ndarray]
 
     @property
     def squares(self) -> np.ndarray:
-        return np.hstack([c.coefficients(x) for c, x in zip(CONES, self.grams, strict=False)])
+        return _coefficients(self.grams)
 
     @property
     def gap(self) -> np.ndarray:
         """The sum of ⟨X, Y⟩."""
         return np.vecdot(self.moments, self.squares)
 
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [self.move, self.moments, *self.grams]
+
     def moved(self, step: np.ndarray, direction: "_Point") -> "_Point":
-        pairs = zip(self.grams, direction.grams, strict=True)
-        grams = [gram + step[:, None, None] * change for gram, change in pairs]
-        return _Point(self.moments + step[:, None] * direction.moments, grams)
+        pairs = zip(self.arrays, direction.arrays, strict=True)
+        move, moments, *grams = (array + (step * change.T).T for array, change in pairs)
+        return _Point(move, moments, grams)
 
     def is_interior(self) -> np.ndarray:
         moment_matrices = [cone.moment_matrix(self.moments) for cone in CONES[: len(self.grams)]]
         return np.all([is_definite(each) for each in self.grams + moment_matrices], axis=0)
 
     def part(self, which: np.ndarray) -> "_Point":
-        return _Point(self.moments[which], [gram[which] for gram in self.grams])
+        return _Point(self.move[which], self.moments[which], [gram[which] for gram in self.grams])
 
     def put(self, which: np.ndarray, part: "_Point") -> None:
-        for array, values in zip(
-            [self.moments, *self.grams], [part.moments, *part.grams], strict=True
-        ):
+        for array, values in zip(self.arrays, part.arrays, strict=True):
             array[which] = values
 
 
-def _start(cones: list[Cone], quadratic: np.ndarray) -> _Point:
+def _start(problems: _Problems) -> _Point:
     """A point with XY a multiple of the identity."""
     parts = []
-    for cone in cones:
-        length = np.sqrt(quadratic[:, cone.rows, cone.rows] @ cone.sphere @ cone.sphere)
+    for cone in problems.cones:
+        length = np.sqrt(problems.quadratic[:, cone.rows, cone.rows] @ cone.sphere @ cone.sphere)
         parts.append(np.outer(FIRST_MOVE / length, cone.sphere))
     moments = np.hstack(parts)
-    return _Point(moments, [FIRST_GAP * _inverse(cone.moment_matrix(moments)) for cone in cones])
+    grams = [FIRST_GAP * _inverse(cone.moment_matrix(moments)) for cone in problems.cones]
+    return _Point(sym.apply(problems.response, moments), moments, grams)
 
 
 def _step_length(point: _Point, direction: _Point, share: np.ndarray, halvings: int) -> np.ndarray:
@@ -161,26 +141,25 @@ def _step_length(point: _Point, direction: _Point, share: np.ndarray, halvings: 
     return step
 
 
-def _advance(
-    cones: list[Cone], point: _Point, quadratic: np.ndarray, forms: np.ndarray
-) -> tuple[_Point, np.ndarray]:
-    """The next iterate, and whether it is a step forward. `forms` is Qy + q."""
+def _advance(problems: _Problems, point: _Point) -> tuple[_Point, np.ndarray]:
+    """The next iterate, and whether it is a step forward."""
+    cones, forms = problems.cones, problems.forms_after(point.move)
     inverses = [_inverse(cone.moment_matrix(point.moments)) for cone in cones]
     blocks = list(zip(cones, point.grams, inverses, strict=True))
-    system = quadratic.copy()
+    system = problems.quadratic.copy()
     for cone, gram, inverse in blocks:
         system[:, cone.rows, cone.rows] += cone.curvature(gram, inverse)
     whitening = sym.whitening(sym.pack(system))
 
     def newton(targets: list[np.ndarray]) -> _Point:
         """The direction with X + dX + X·dY·Y⁻¹ = target, and Q(y + dy) + q = X + dX."""
-        right = _Point(point.moments, targets).squares - forms
+        right = _coefficients(targets) - forms
         change = sym.apply(whitening.mT, sym.apply(whitening, right))
         grams = [
             target - gram - _symmetric(gram @ cone.moment_matrix(change) @ inverse)
             for target, (cone, gram, inverse) in zip(targets, blocks, strict=True)
         ]
-        return _Point(change, grams)
+        return _Point(sym.apply(problems.response, change), change, grams)
 
     predictor = newton([np.zeros_like(gram) for gram in point.grams])
     reach = _step_length(point, predictor, np.ones(1), PREDICTOR_HALVINGS)
@@ -192,11 +171,25 @@ def _advance(
             for change, (cone, _, inverse) in zip(predictor.grams, blocks, strict=True)
         ]
     )
-    # Products with Y⁻¹ lose digits near the optimum, so the linear equation is restored exactly.
-    wanted = forms + sym.apply(quadratic, corrector.moments) - point.squares
+    # Products with Y⁻¹ lose digits near the optimum, so the linear equation is restored.
+    wanted = problems.forms_after(point.move + corrector.move) - point.squares
     corrector.grams = [c.matched(x, wanted) for c, x in zip(cones, corrector.grams, strict=True)]
     step = _step_length(point, corrector, 0.9 + 0.09 * reach, CORRECTOR_HALVINGS)
     return point.moved(step, corrector), step > 0
+
+
+def _proves_feasible(problems: _Problems, point: _Point) -> np.ndarray:
+    """Whether the Gram matrices show that the forms were sums of squares all along."""
+    pairs = zip(problems.cones, point.grams, strict=True)
+    return np.all([is_definite(cone.matched(gram, problems.forms)) for cone, gram in pairs], axis=0)
+
+
+def _falls_short(problems: _Problems, point: _Point, goal: Goal) -> np.ndarray:
+    # Removing the residual from the answer adds about its product with y to the gap.
+    residual = np.abs(problems.forms_after(point.move) - point.squares).sum(axis=1)
+    error = point.gap + residual * np.abs(point.moments).sum(axis=1)
+    squared_move = np.vecdot(point.moments @ problems.to_forms, point.move)
+    return error > np.maximum(goal.relative * squared_move, goal.absolute)
 
 
 @np.errstate(all="ignore")  # a breakdown shows as NaN, which ends that problem alone
@@ -210,29 +203,20 @@ def project(
     """
     if library.active():
         return Projection(*kernel.project(operators, which, to_forms, forms, *goal))
-    cones = [cone for cone in CONES if cone.rows.stop <= len(to_forms)]
+    cones = tuple(cone for cone in CONES if cone.rows.stop <= len(to_forms))
     response = _inverse(operators[which]) @ to_forms.T
-    quadratic = to_forms @ response
-    iterate = _start(cones, quadratic)
+    problems = _Problems(cones, to_forms, forms, response, to_forms @ response)
+    iterate = _start(problems)
     iterations, live = np.zeros(len(which), np.int32), np.arange(len(which))
     while live.size:
-        point = iterate.part(live)
-        pull = sym.apply(quadratic[live], point.moments)
-        moved_forms = pull + forms[live]
-        # The Gram matrices may come to show that the forms were sums of squares all along.
-        unmoved = [c.matched(x, forms[live]) for c, x in zip(cones, point.grams, strict=True)]
-        feasible = np.all([is_definite(gram) for gram in unmoved], axis=0)
-        iterate.moments[live[feasible]] = 0
-
-        # Removing the residual from the answer adds about this product to its gap.
-        residual = np.abs(moved_forms - point.squares).sum(axis=1)
-        error = point.gap + residual * np.abs(point.moments).sum(axis=1)
-        allowed = np.maximum(goal.relative * np.vecdot(point.moments, pull), goal.absolute)
-        going = ~feasible & (error > allowed) & (iterations[live] < goal.max_iter)
-        live = live[going]
-        point, advanced = _advance(cones, point.part(going), quadratic[live], moved_forms[going])
-        live = live[advanced]
+        remaining, point = problems.part(live), iterate.part(live)
+        feasible = _proves_feasible(remaining, point)
+        iterate.move[live[feasible]] = iterate.moments[live[feasible]] = 0
+        going = (
+            ~feasible & _falls_short(remaining, point, goal) & (iterations[live] < goal.max_iter)
+        )
+        point, advanced = _advance(remaining.part(going), point.part(going))
+        live = live[going][advanced]
         iterate.put(live, point.part(advanced))
         iterations[live] += 1
-    move = sym.apply(response, iterate.moments)
-    return Projection(move, iterate.moments, iterate.squares, iterations)
+    return Projection(iterate.move, iterate.moments, iterate.squares, iterations)

@@ -1,5 +1,5 @@
 /* One form that must be a sum of squares: a quartic, whose Gram matrix has order 6, or a quadratic,
- * with order 3. The twin is `Cone` in model/kurtosis/interior.py. Matrices are n*n, row by row. */
+ * with order 3. The twin is model/kurtosis/cones.py. Matrices are n*n, row by row. */
 
 enum { QUARTIC_TERMS = 15, QUADRATIC_TERMS = 6 };
 
