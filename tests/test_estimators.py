@@ -97,7 +97,7 @@ def test_outliers_are_mapped_and_counted_by_volume_and_slice(tmp_path):
 @pytest.mark.parametrize("noise", [10, 60, 300])
 def test_nlls_is_never_above_iwls(noise):
     data, bvals, bvecs, _ = noisy_voxels(500, noise)
-    data[::5, 4] = 0
+    data[::5, 4] = 1e-3
     nonlinear, linear = (
         misfit(fit(data, bvals, bvecs, method=m), data, bvals, bvecs) for m in ("nlls", "iwls")
     )

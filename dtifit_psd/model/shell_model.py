@@ -7,7 +7,6 @@ columns to remove that, and few enough that one corrupt sample still stands out.
 
 import numpy as np
 
-from dtifit_psd.model import shells
 from dtifit_psd.model.design import Design
 from dtifit_psd.model.tensors import outer_products
 
@@ -23,8 +22,7 @@ def shell_model(design: Design) -> np.ndarray:
     shell. Without shells, the level is a smooth curve in b. For one shell and its references, it
     is the plain tensor design. Only its predictions have a meaning, not its coefficients.
     """
-    bvals = design.table.bvals
-    groups = shells.group(bvals)
+    bvals, groups = design.table.bvals, design.table.shells
     in_lowest_shell = np.isin(np.arange(len(bvals)), groups[0]).astype(float)
     powers = [np.log1p(bvals / DECAY_SCALE) ** power for power in range(1, MOST_DECAY_COLUMNS)]
     # ln S0 and the tensor's trace already give two shells their levels.
@@ -32,9 +30,18 @@ def shell_model(design: Design) -> np.ndarray:
 
     tensor_columns = -bvals[:, None] * outer_products(design.table.bvecs)
     matrix = np.column_stack([np.ones(len(bvals)), tensor_columns])
-    for column in [*design.matrix[:, :-6].T, *decays]:
-        basis = np.linalg.qr(matrix)[0]
-        novel = column - basis @ (basis.T @ column)
-        if np.linalg.norm(novel) > LEAST_NOVELTY * np.linalg.norm(column):
-            matrix = np.column_stack([novel / np.linalg.norm(novel), matrix])
+    for column in design.matrix[:, :-6].T:
+        if _novel_part(matrix, column) is not None:
+            matrix = np.column_stack([column, matrix])
+    for decay in decays:  # powers are so alike that only their differences are well conditioned
+        if (novel := _novel_part(matrix, decay)) is not None:
+            matrix = np.column_stack([novel, matrix])
     return matrix
+
+
+def _novel_part(matrix: np.ndarray, column: np.ndarray) -> np.ndarray | None:
+    """The unit vector that `column` adds to the span of `matrix`, if it adds one."""
+    basis = np.linalg.qr(matrix)[0]
+    novel = column - basis @ (basis.T @ column)
+    length = np.linalg.norm(novel)
+    return novel / length if length > LEAST_NOVELTY * np.linalg.norm(column) else None

@@ -1,0 +1,265 @@
+/* The probability that each sample is an outlier: the twin of model/outliers.py, which explains
+ * the method. Intensities count a voxel's largest sample as 1. */
+
+typedef struct {
+    int64_t samples, columns, voxels, slice_count, refinements;
+    const stored_samples *stored;
+    const double *design;          /* (samples, columns) */
+    const double *user_weights;    /* (samples, voxels), or NULL */
+    const double *dropout, *spike; /* (samples, slice_count) */
+    const int64_t *slices;         /* (voxels) */
+    const double *model_error;     /* (samples) */
+    double *weights;               /* (samples, voxels) */
+    float *probability;            /* (samples, voxels) */
+    double *variance, *freedom;    /* (voxels) */
+    double noise_variance, noise_freedom;
+    double least_signal, most_signal, least_noise, least_weight, least_freedom, ridge;
+    double start_cap, search_width, dropout_margin, spike_margin, relative_margin;
+    double density_gain, least_range;
+} judging;
+
+/* One sample of each lane's voxel. */
+typedef struct {
+    vec signal, prior, weight;
+    vec sound, dropout_odds, spike_odds;
+    vec leverage_factor; /* prior times precision: the leverage's factor at full weight */
+    vec log_predicted, predicted, squared, spread, freedom;
+} judged_sample;
+
+/* Sums over a voxel's samples, each counted by its weight times its freedom. */
+typedef struct {
+    vec freedom, squares, magnitudes;
+} residual_sums;
+
+typedef float singles __attribute__((vector_size(4 * LANES)));
+
+FUNCTION void load_rates(const judging *in, judged_sample *samples, int64_t first, int used) {
+    RANGE(n, 0, in->samples) {
+        vec dropout = splat(0), spike = splat(0);
+        EACH_LANE {
+            int64_t at = n * in->slice_count + in->slices[first + (lane < used ? lane : 0)];
+            dropout[lane] = in->dropout[at], spike[lane] = in->spike[at];
+        }
+        vec sound = samples[n].sound = larger(1 - dropout - spike, splat(0.01));
+        samples[n].dropout_odds = dropout / sound, samples[n].spike_odds = spike / sound;
+    }
+}
+
+/* Scales the samples and sets up the first fit. Returns the peak, or NaN if none is positive. */
+FUNCTION vec start_search(const judging *in, judged_sample *restrict samples, workspace *w,
+                          int64_t first, int used) {
+    const int64_t ahead = first + 2 * LANES < in->voxels ? 2 * LANES : 0;
+    vec peak = splat(0), most_prior = splat(0), log_sum = splat(0), count = splat(0);
+    read_stored(in->stored, in->samples, first, in->voxels, w->response);
+    RANGE(n, 0, in->samples) {
+        int64_t at = n * in->voxels + first;
+        __builtin_prefetch(in->weights + at + ahead, 1);
+        __builtin_prefetch(in->probability + at + ahead, 1);
+        vec signal = w->response[n];
+        vec prior = in->user_weights ? load(in->user_weights + at, used) : splat(1);
+        samples[n].prior = prior = choose(signal - signal == 0, prior, splat(0));
+        samples[n].signal = signal = choose(prior > 0, larger(signal, splat(0)), splat(0));
+        peak = larger(signal, peak), most_prior = larger(prior, most_prior);
+    }
+    peak = choose(peak > 0, peak, splat(NAN));
+    const vec per_peak = 1 / peak, per_prior = 1 / most_prior, least = splat(in->least_signal);
+    RANGE(n, 0, in->samples) {
+        judged_sample *s = samples + n;
+        vec present = choose(s->prior > 0, splat(1), splat(0));
+        s->signal *= per_peak, s->prior *= per_prior, s->weight = s->sound * present;
+        w->response[n] = logarithm(larger(s->signal, least));
+        log_sum += w->response[n] * present, count += present;
+    }
+    const vec cap = in->start_cap * exponential(log_sum / count);
+    RANGE(n, 0, in->samples) {
+        judged_sample *s = samples + n;
+        vec scale = smaller(larger(s->signal, least), cap);
+        s->leverage_factor = s->prior * scale * scale;
+        w->weights[n] = s->leverage_factor * s->weight;
+        w->response[n] *= w->weights[n];
+    }
+    return peak;
+}
+
+/* Solves the normal equations of w->weights and w->response, which is already weighted. A sample's
+ * a' (A'WA)^-1 a is then its tabulated products times `form`. */
+INLINE void fit_with_inverse(int p, int unrolled, const judging *in, const workspace *w,
+                             vec *solution, vec *form) {
+    vec sums[MAX_PAIRS + PAIR_GROUP], normal[MAX_COLUMNS * MAX_COLUMNS], column[MAX_COLUMNS];
+    accumulate(PAIR_GROUP, w->distinct, in->samples, w->weights, NULL, w->products, sums);
+    accumulate(COLUMN_GROUP, p, in->samples, w->response, NULL, w->columns, solution);
+    for (int i = 0; i < p; i++) {
+        for (int j = 0; j <= i; j++) {
+            normal[i * p + j] = sums[w->source[pair(i, j)]] * w->factor[pair(i, j)];
+        }
+        normal[i * p + i] *= 1 + in->ridge;
+    }
+    if (unrolled) factor_symmetric(p, normal), solve_symmetric(p, normal, solution);
+    else factor_ldl(p, normal), solve_factored(p, normal, solution);
+
+    RANGE(k, 0, w->distinct + PAIR_GROUP) form[k] = splat(0);
+    for (int i = 0; i < p; i++) {
+        for (int j = 0; j < p; j++) column[j] = splat(i == j);
+        if (unrolled) solve_symmetric(p, normal, column);
+        else solve_factored(p, normal, column);
+        for (int j = 0; j <= i; j++) {
+            form[w->source[pair(i, j)]] += column[j] * (w->factor[pair(i, j)] * (i == j ? 1 : 2));
+        }
+    }
+}
+
+FUNCTION void fit_seven(const judging *in, const workspace *w, vec *solution, vec *form) {
+    fit_with_inverse(7, 1, in, w, solution, form);
+}
+
+FUNCTION void fit_any(const judging *in, const workspace *w, vec *solution, vec *form) {
+    if (in->columns <= MAX_COLUMNS) fit_with_inverse((int)in->columns, 0, in, w, solution, form);
+}
+
+/* out[n] = the sum over j of table[n][j] * factors[j]: the transpose of `accumulate`. */
+INLINE void expand(int group, int width, int samples, const double *table, const vec *factors,
+                   vec *restrict out) {
+    for (int first = 0; first < width; first += group) {
+        vec held[PAIR_GROUP];
+        EACH(j, group) held[j] = first + j < width ? factors[first + j] : splat(0);
+        RANGE(n, 0, samples) {
+            vec sum = first ? out[n] : splat(0);
+            EACH(j, group) sum += held[j] * table[j];
+            out[n] = sum, table += group;
+        }
+    }
+}
+
+/* Fits, and compares each sample with the fit to the others. */
+FUNCTION residual_sums find_residuals(const judging *in, judged_sample *restrict samples,
+                                      workspace *w, int with_magnitudes) {
+    vec solution[MAX_COLUMNS + COLUMN_GROUP], form[MAX_PAIRS + PAIR_GROUP];
+    vec *log_predicted = w->response, *unit_leverage = w->weights;
+    const int count = (int)in->samples;
+    (in->columns == 7 ? fit_seven : fit_any)(in, w, solution, form);
+    expand(COLUMN_GROUP, (int)in->columns, count, w->columns, solution, log_predicted);
+    expand(PAIR_GROUP, w->distinct, count, w->products, form, unit_leverage);
+
+    const vec lowest = logarithm(splat(in->least_signal));
+    const vec highest = logarithm(splat(in->most_signal));
+    RANGE(n, 0, count) {
+        /* The order of these arguments lets NaN through. */
+        vec exponent = samples[n].log_predicted = smaller(highest, larger(lowest, log_predicted[n]));
+        samples[n].predicted = exponential(exponent - highest) * in->most_signal;
+    }
+    residual_sums sums = {splat(0), splat(0), splat(0)};
+    RANGE(n, 0, count) {
+        judged_sample *s = samples + n;
+        vec leverage = unit_leverage[n] * s->leverage_factor, error = s->signal - s->predicted;
+        vec freedom = s->freedom = larger(1 - leverage * s->weight, splat(1e-4));
+        vec total = freedom + leverage, inverse = 1 / (freedom * total);
+        s->spread = total * total * inverse, s->squared = s->prior * error * error * inverse;
+        vec share = s->weight * freedom;
+        sums.freedom += share, sums.squares += share * s->squared;
+        if (with_magnitudes) sums.magnitudes += share * root(s->squared);
+    }
+    return sums;
+}
+
+INLINE vec deleted_variance(const judging *in, const judged_sample *s, int n, vec noise) {
+    vec model_error = in->model_error[n] * s->predicted;
+    return larger(larger(noise, splat(in->least_noise)) * s->spread, model_error * model_error);
+}
+
+/* Gives the sample its new weight, and its terms in the next Gauss-Newton step. */
+INLINE void reweigh(const judging *in, judged_sample *s, int n, vec weight, workspace *w) {
+    weight = choose(s->freedom > in->least_freedom, weight, splat(1));
+    s->weight = choose(s->prior > 0, larger(weight, splat(in->least_weight)), splat(0));
+    vec predicted = s->predicted, step = smaller(s->signal - predicted, 2 * predicted);
+    s->leverage_factor = s->prior * predicted * predicted;
+    w->weights[n] = s->leverage_factor * s->weight;
+    w->response[n] = w->weights[n] * s->log_predicted + s->prior * s->weight * predicted * step;
+}
+
+FUNCTION void weigh_by_cauchy(const judging *in, judged_sample *restrict samples, workspace *w,
+                              residual_sums sums, vec pooled_squares) {
+    vec squares = sums.magnitudes * sums.magnitudes / sums.freedom;
+    vec scale = (squares + pooled_squares) / (sums.freedom + in->noise_freedom);
+    RANGE(n, 0, in->samples) {
+        judged_sample *s = samples + n;
+        vec width = in->search_width * deleted_variance(in, s, n, scale);
+        reweigh(in, s, n, s->sound * width / (width + s->squared * s->spread), w);
+    }
+}
+
+/* Leaves each sample's signed probability of being an outlier in `probability`, unless NULL. */
+FUNCTION void weigh_by_mixture(const judging *in, judged_sample *restrict samples, workspace *w,
+                               residual_sums sums, vec pooled_squares, vec *probability) {
+    const vec squares = sums.squares + pooled_squares;
+    const vec per_spare = 1 / (larger(sums.freedom - 1, splat(1)) + in->noise_freedom);
+    const vec least_range = in->least_range * root(squares * per_spare);
+    /* The odds of an outlier are the ratio of these two, which spares a division. Two loops keep
+     * more samples in flight at once than one. */
+    vec *for_outlier = w->weights, *for_sound = w->response, *distance = w->prior;
+    RANGE(n, 0, in->samples) {
+        judged_sample *s = samples + n;
+        mask is_low = s->signal < s->predicted;
+        vec others_noise = (squares - s->weight * s->freedom * s->squared) * per_spare;
+        vec variance = deleted_variance(in, s, n, others_noise);
+        vec squared_error = s->squared * s->spread, relative = in->relative_margin * s->predicted;
+        vec margin = choose(is_low, splat(in->dropout_margin), splat(in->spike_margin)) * variance;
+        distance[n] = smaller(squared_error / variance, splat(100));
+        for_outlier[n] = choose(is_low, s->dropout_odds, s->spike_odds) * in->density_gain *
+                         squared_error * root(2 * M_PI * variance);
+        for_sound[n] = (squared_error + margin + relative * relative) *
+                       larger(s->predicted, least_range);
+    }
+    RANGE(n, 0, in->samples) {
+        judged_sample *s = samples + n;
+        vec outlier = for_outlier[n], sound = for_sound[n] * exponential(-0.5 * distance[n]);
+        if (probability) {
+            mask judged = (s->prior > 0) & (s->freedom > in->least_freedom);
+            vec signed_outlier = choose(s->signal < s->predicted, -outlier, outlier);
+            probability[n] = choose(judged, signed_outlier / (outlier + sound), splat(0));
+        }
+        reweigh(in, s, n, sound / (sound + outlier * s->spread), w);
+    }
+}
+
+FUNCTION void judge_lanes(const judging *in, judged_sample *samples, workspace *w, int64_t first,
+                          int used) {
+    const vec peak = start_search(in, samples, w, first, used);
+    const vec pooled_squares = in->noise_freedom * in->noise_variance / peak / peak;
+    vec *probability = w->prior;
+    residual_sums sums = find_residuals(in, samples, w, 1);
+    weigh_by_cauchy(in, samples, w, sums, pooled_squares);
+    for (int64_t left = in->refinements; left > 0; left--) {
+        sums = find_residuals(in, samples, w, 0);
+        weigh_by_mixture(in, samples, w, sums, pooled_squares, left == 1 ? probability : NULL);
+    }
+    RANGE(n, 0, in->samples) {
+        int64_t at = n * in->voxels + first;
+        vec given = in->user_weights ? load(in->user_weights + at, used) : splat(1);
+        store(in->weights + at, used, samples[n].weight * given);
+        singles narrow = __builtin_convertvector(probability[n], singles);
+        if (used == LANES) memcpy(in->probability + at, &narrow, sizeof narrow);
+        else memcpy(in->probability + at, &narrow, used * sizeof(float));
+    }
+    store(in->variance + first, used, sums.squares / sums.freedom * peak * peak);
+    store(in->freedom + first, used, sums.freedom);
+}
+
+/* Returns 0, or 1 if memory ran out. */
+TARGET int EXPORTED(judge)(const judging *in) {
+    const regression r = {.samples = in->samples, .columns = in->columns, .design = in->design};
+    workspace w;
+    judged_sample *samples = aligned_alloc(sizeof(vec), in->samples * sizeof(judged_sample));
+    const int failed = !open_workspace(&r, &w) || !samples;
+    int64_t loaded_slice = -1; /* whose rates every lane holds */
+    for (int64_t first = 0; !failed && first < in->voxels; first += LANES) {
+        const int used = lanes_left(first, in->voxels);
+        int64_t slice = in->slices[first];
+        RANGE(lane, 1, used) if (in->slices[first + lane] != slice) slice = -1;
+        if (slice < 0 || slice != loaded_slice) load_rates(in, samples, first, used);
+        loaded_slice = slice;
+        judge_lanes(in, samples, &w, first, used);
+    }
+    close_workspace(&w);
+    free(samples);
+    return failed;
+}
