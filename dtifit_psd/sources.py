@@ -196,7 +196,7 @@ def _voxel_size(given: Any, space: tuple[int, ...]) -> tuple[float, ...]:
 
 
 def _automatic_mask(
-    signal: np.ndarray, table: GradientTable, voxel_size: tuple[float, ...], notes: Notes
+    signal: np.ndarray, table: GradientTable, voxel_size: np.ndarray | None, notes: Notes
 ) -> np.ndarray:
     from dtifit_psd.model.brain_mask import brain_mask
 
@@ -206,7 +206,7 @@ def _automatic_mask(
     weighted = table.used[~table.reference]
     for volume in weighted:
         total += np.nan_to_num(signal[..., volume], posinf=0, neginf=0)
-    return brain_mask(total / len(weighted), np.array(voxel_size))
+    return brain_mask(total / len(weighted), voxel_size, notes, "data")
 
 
 def _from_array(given: Arguments, options: TableOptions, model: str, notes: Notes) -> Source:
@@ -221,7 +221,8 @@ def _from_array(given: Arguments, options: TableOptions, model: str, notes: Note
     else:
         inside = np.asarray((signal > 0).any(axis=-1))
         if given.auto_mask:
-            inside &= _automatic_mask(signal, table, voxel_size, notes)
+            known_size = None if given.voxel_size is None else np.array(voxel_size)
+            inside &= _automatic_mask(signal, table, known_size, notes)
     if not inside.any():
         cause = "mask is empty" if masked else "data has no signal"
         raise NothingFitted(f"{cause}: 0 of {inside.size:,} voxels are above zero. Check it.")
@@ -235,6 +236,6 @@ def _from_array(given: Arguments, options: TableOptions, model: str, notes: Note
         check_weights(weights, "weights")
     if given.grad_dev is not None:
         field = _matching("grad_dev", given.grad_dev, (*space, 9)).T[:, inside]
-    samples = signal.T[:, inside][used]
+    samples = np.ascontiguousarray(signal.T[:, inside][used])
     voxels = Voxels(samples, np.flatnonzero(inside), weights, field, space, voxel_size=voxel_size)
     return Source(voxels, raw_table, table, options, notes, masked)

@@ -81,7 +81,8 @@ def _stop(number: int, _: FrameType | None) -> None:
     """Unwind, so that workers are stopped and temporary files removed."""
     for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(each, signal.SIG_IGN)
-    os.write(2, f"Stopped by {signal.Signals(number).name}.\n".encode())
+    clear_bar = "\r\x1b[K" if os.isatty(2) else ""
+    os.write(2, f"{clear_bar}Stopped by {signal.Signals(number).name}.\n".encode())
     sys.exit(128 + number)
 
 

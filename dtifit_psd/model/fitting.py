@@ -10,7 +10,7 @@ from dtifit_psd.model.constraint import Estimate, constrain_model
 from dtifit_psd.model.design import LOG_S0_COLUMN, TENSOR_COLUMNS, Design
 from dtifit_psd.model.least_squares import LinearFit, weighted_fit
 from dtifit_psd.model.nonlinear import refine
-from dtifit_psd.model.robust import Rates, RobustWeights, is_outlier, robust_weights
+from dtifit_psd.model.robust import Rates, is_outlier, weigh_samples
 from dtifit_psd.model.samples import Observations, Stored, observe, observe_and_fit
 from dtifit_psd.model.screening import Screen
 from dtifit_psd.model.status import Status
@@ -26,7 +26,6 @@ class Unconstrained(NamedTuple):
     linear: LinearFit
     unit: np.ndarray  # (voxels,): the intensity that the fit counts as 1
     altered: np.ndarray  # (voxels,): a sample was dropped or replaced
-    robust: RobustWeights | None = None
 
 
 class VoxelFit:
@@ -54,14 +53,17 @@ class VoxelFit:
         self.distortion, valid_field = (None, True) if grad_dev is None else _distortion(grad_dev)
         self.matrix = design.matrix_for(self.distortion)
 
-        self.unconstrained = self._fit_unconstrained(rates)
+        self.robust = weigh_samples(design, self.stored, weights, rates) if rates else None
+        # The weights of the fit: the user's, lowered for outliers. None stands for all ones.
+        self.prior = self.robust.prior if self.robust else weights
+        self.unconstrained = self._fit_unconstrained()
         self.estimate = self._constrain(self.unconstrained.linear)
         self._flag_samples()
         self._finish(valid_field)
 
     @cached_property
     def observations(self) -> Observations:
-        return observe(self.design, self.matrix, self.stored, self.weights)
+        return observe(self.design, self.matrix, self.stored, self.prior)
 
     @cached_property
     def floor(self) -> np.ndarray:
@@ -87,25 +89,22 @@ class VoxelFit:
             return x.copy()
         return tensors.congruence(x, np.linalg.inv(self.distortion).mT)
 
-    def _fit_unconstrained(self, rates: Rates | None) -> Unconstrained:
+    def _fit_unconstrained(self) -> Unconstrained:
         settings = self.design.settings
-        plain = self.weights is None and not (rates or settings.fsl_rules) and settings.s0 == "fit"
+        plain = self.weights is None and not settings.fsl_rules and settings.s0 == "fit"
         if plain and (fused := self._fit_in_kernel()):
             return fused
         observations = self.observations
-        robust = robust_weights(self.matrix, observations, rates) if rates else None
-        linear = self._fit_observations(
-            observations, robust.prior if robust else observations.prior
-        )
-        return Unconstrained(linear, observations.unit, observations.altered, robust)
+        linear = self._fit_observations(observations)
+        return Unconstrained(linear, observations.unit, observations.altered)
 
-    def _fit_observations(self, observations: Observations, prior: np.ndarray | None) -> LinearFit:
+    def _fit_observations(self, observations: Observations) -> LinearFit:
         method = self.design.settings.method
         linear = weighted_fit(
             self.matrix,
             observations.log_signal,
             None if method == "ols" else observations.measured_weights,
-            prior,
+            observations.prior,
             REWEIGHTINGS[method],
             observations.least_weight,
             constrained_columns=self.design.constrained_count,
@@ -118,14 +117,15 @@ class VoxelFit:
         method = self.design.settings.method
         weighted, constrained = method != "ols", self.design.constrained_count
         fused = observe_and_fit(
-            self.matrix, self.stored, weighted, REWEIGHTINGS[method], constrained
+            self.matrix, self.stored, weighted, REWEIGHTINGS[method], constrained, self.prior
         )
         if fused is None:
             return None
         linear, unit, altered = fused
         if (incomplete := np.flatnonzero(np.isnan(unit))).size:
-            observations = observe(self.design, self.matrix, self.stored.take(incomplete), None)
-            refitted = self._fit_observations(observations, observations.prior)
+            prior = None if self.prior is None else self.prior[:, incomplete]
+            observations = observe(self.design, self.matrix, self.stored.take(incomplete), prior)
+            refitted = self._fit_observations(observations)
             linear.coefficients[:, incomplete] = refitted.coefficients
             linear.operators[incomplete] = refitted.operators
             linear.coupling[incomplete] = refitted.coupling
@@ -140,7 +140,7 @@ class VoxelFit:
         return estimate
 
     def _flag_samples(self) -> None:
-        estimate, robust = self.estimate, self.unconstrained.robust
+        estimate, robust = self.estimate, self.robust
         estimate.status |= Status.SAMPLES_REPLACED.where(self.unconstrained.altered)
         if robust:
             estimate.doubt = robust.doubt

@@ -113,11 +113,13 @@ def observe_and_fit(
     weighted: bool,
     reweightings: int,
     constrained_columns: int = 6,
+    prior: np.ndarray | None = None,
 ) -> tuple[LinearFit, np.ndarray, np.ndarray] | None:
     """`observe` and `weighted_fit` fused in the kernel, or None where the kernel cannot serve.
 
     Returns the fit, each voxel's unit and whether it was altered. The unit is NaN in a voxel with
-    a sample that is not finite, which is left for the caller to fit.
+    a sample that is not finite, which is left for the caller to fit. Elsewhere, `prior`
+    (volumes, voxels) must be positive.
     """
     if not library.active() or matrix.shape[1:] != (1 + constrained_columns,):
         return None
@@ -126,6 +128,7 @@ def observe_and_fit(
         stored.values,
         reweightings,
         constrained_columns,
+        prior=prior,
         weighted=weighted,
         slope=stored.slope,
         intercept=stored.intercept,
