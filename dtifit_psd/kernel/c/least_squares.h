@@ -104,17 +104,18 @@ INLINE void store_reduced(int p, int m, const regression *r, const vec *normal, 
                           int used) {
     int free = p - m;
     vec coupling[MAX_COLUMNS * MAX_COLUMNS / 4];
-    EACH(back, free) EACH(j, m) {
+    RANGE(back, 0, free) RANGE(j, 0, m) {
         int i = free - 1 - back;
         coupling[m * i + j] = normal[(free + j) * p + i];
-        SPAN(k, i + 1, free) coupling[m * i + j] -= normal[k * p + i] * coupling[m * k + j];
+        RANGE(k, i + 1, free) coupling[m * i + j] -= normal[k * p + i] * coupling[m * k + j];
     }
     for (int lane = 0; lane < used; lane++) {
         double *operator = r->operators + m * m * (first + lane);
-        EACH(i, m) EACH(j, i + 1) {
+        for (int i = 0; i < m; i++) for (int j = 0; j <= i; j++) {
             operator[m * i + j] = operator[m * j + i] = normal[(free + i) * p + free + j][lane];
         }
-        EACH(i, m * free) r->coupling[m * free * (first + lane) + i] = coupling[i][lane];
+        double *to = r->coupling + m * free * (first + lane);
+        for (int i = 0; i < m * free; i++) to[i] = coupling[i][lane];
     }
 }
 

@@ -72,7 +72,10 @@ INLINE void add_curvature_of(int n, const form *f, int size, vec *system) {
     EACH_TERM(a, n) {
         vec sums[QUARTIC_TERMS], *row = system + (f->first + a) * size + f->first;
         EACH_TERM(b, n) if (b <= a) sums[b] = row[b];
-        EACH(i, n) EACH(j, n) if (PRODUCT_OF[i][j] == a) {
+        EACH(i, n) {
+            int j = -1; /* the monomial that makes a with i, if there is one */
+            EACH(other, n) if (PRODUCT_OF[i][other] == a) j = other;
+            if (j < 0) continue;
             EACH(k, n) EACH(l, n) if (PRODUCT_OF[k][l] <= a) {
                 sums[PRODUCT_OF[k][l]] += f->gram[i * n + k] * f->inverse[j * n + l];
             }
