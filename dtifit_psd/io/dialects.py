@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from nibabel.orientations import io_orientation
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.io import b_matrices
 from dtifit_psd.io.text import read_text
 from dtifit_psd.io.text_table import parse_rows, rectangular
-from dtifit_psd.model.frames import from_bvec_frame
+from dtifit_psd.model.frames import from_bvec_frame, nearest_world_axes
 from dtifit_psd.model.gradients import RawTable
 from dtifit_psd.notes import name_shape
 
@@ -67,7 +66,7 @@ def is_unweighted(bvals: np.ndarray) -> bool:
 def _from_nearest_lps(affine: np.ndarray) -> np.ndarray:
     """To the bvec frame, from the voxel axes that the image would have if stored as LPS."""
     to_voxel = np.zeros((3, 3))
-    for axis, (world_axis, sense) in enumerate(io_orientation(affine).astype(int)):
+    for axis, (world_axis, sense) in enumerate(nearest_world_axes(affine)):
         to_voxel[axis, world_axis] = sense * (-1, -1, 1)[world_axis]
     return from_bvec_frame("voxel", affine).T @ to_voxel
 

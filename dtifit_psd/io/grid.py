@@ -1,14 +1,14 @@
 """A voxel grid in space: read it from a header, and line another up with it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from math import prod
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Header
-from nibabel.orientations import aff2axcodes
-from nibabel.spatialimages import HeaderDataError
 
+from dtifit_psd.io.nifti import NiftiHeader
+from dtifit_psd.model.frames import nearest_world_axes
 from dtifit_psd.notes import Notes, name_shape
 
 SAME_PLACE = 0.1  # voxels
@@ -26,7 +26,7 @@ class Grid:
     affine: np.ndarray
     oriented: bool  # False where the header has neither an sform nor a qform
 
-    @property
+    @cached_property
     def size(self) -> int:
         return prod(self.shape)
 
@@ -36,7 +36,9 @@ class Grid:
 
     @property
     def axes(self) -> str:
-        return "".join(aff2axcodes(self.affine))
+        """Where each voxel axis points, such as "LAS"."""
+        nearest = nearest_world_axes(self.affine)
+        return "".join(("RAS" if sense > 0 else "LPI")[axis] for axis, sense in nearest)
 
     def __str__(self) -> str:
         spacing = "x".join(f"{size:.3g}" for size in self.voxel_size)
@@ -96,7 +98,7 @@ def unoriented_grid(shape: tuple[int, ...], spacing: np.ndarray, name: str, note
     return Grid(shape, affine, oriented=False)
 
 
-def mend_quaternion(header: Nifti1Header) -> bool:
+def mend_quaternion(header: NiftiHeader) -> bool:
     """Shorten b, c and d where rounding has left them longer than 1, as nifti1_io does.
 
     A half turn has a = 0, so it happens to any such qform. False where they are past mending.
@@ -124,7 +126,7 @@ def length_unit(
 
 
 @np.errstate(all="ignore")
-def read_grid(header: Nifti1Header, shape: tuple[int, ...], name: str, notes: Notes) -> Grid:
+def read_grid(header: NiftiHeader, shape: tuple[int, ...], name: str, notes: Notes) -> Grid:
     """The sform if its code is set, else the qform, else the voxel sizes alone.
 
     A form that is unusable has its code cleared in `header`, so that outputs do not inherit it.
@@ -142,7 +144,7 @@ def read_grid(header: Nifti1Header, shape: tuple[int, ...], name: str, notes: No
             continue
         try:
             affine = np.diag([unit, unit, unit, 1]) @ read()
-        except (HeaderDataError, ValueError):
+        except ValueError:
             affine = np.zeros((4, 4))
         if is_usable(affine):
             forms.append(Grid(shape, affine, oriented=True))

@@ -1,4 +1,4 @@
-"""Start inflating the scan on a spare core while NumPy and nibabel load. Imports neither."""
+"""Start inflating the scan on a spare core while NumPy loads. Imports no NumPy."""
 
 import threading
 from collections import deque

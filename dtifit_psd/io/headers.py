@@ -1,11 +1,10 @@
 """Headers for the maps: the input's geometry, and the hints that viewers act on."""
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Header, Nifti1PairHeader
-from nibabel.nifti2 import Nifti2Header, Nifti2PairHeader
 
 from dtifit_psd.io.grid import QUATERNION, Grid, mend_quaternion
 from dtifit_psd.io.image import Image
+from dtifit_psd.io.nifti import NiftiHeader
 from dtifit_psd.io.storage import Storage
 from dtifit_psd.io.tensor_formats import FORMATS, TensorFormat
 from dtifit_psd.version import __version__
@@ -53,17 +52,12 @@ def _description(name: str, form: TensorFormat) -> str:
     return text
 
 
-def nifti_header(name: str, rows: np.ndarray, like: Image, storage: Storage) -> Nifti1Header:
+def nifti_header(name: str, rows: np.ndarray, like: Image, storage: Storage) -> NiftiHeader:
     form, pair = FORMATS[storage.tensor_format], storage.pair
     version = 2 if max(like.grid.shape) > np.iinfo(np.int16).max else storage.nifti_version
-    kinds = {1: (Nifti1Header, Nifti1PairHeader), 2: (Nifti2Header, Nifti2PairHeader)}
-    header = kinds[version][pair]()
     as_matrix = name == "tensor" and form.container == "matrix"
     components = (1, 6) if as_matrix else (len(rows),) if len(rows) > 1 else ()
-    header.set_data_shape((*like.grid.shape, *components))
-    header.set_data_dtype(rows.dtype)
-    header.set_slope_inter(1, 0)
-    header["vox_offset"] = 0 if pair else header.single_vox_offset
+    header = NiftiHeader.blank(version, (*like.grid.shape, *components), rows.dtype, pair)
     for field in GEOMETRY.split():
         header[field] = like.header[field]
     if not mend_quaternion(header):  # its code is 0, but nibabel reads it all the same

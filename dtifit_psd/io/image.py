@@ -1,23 +1,20 @@
 """Open an image of any format, and check its header before any memory is spent on its claims."""
 
-import struct
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from itertools import product
 from math import isfinite, prod
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Header, data_type_codes
-from nibabel.nifti2 import Nifti2Header
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.io import files
 from dtifit_psd.io.compression import CODECS
 from dtifit_psd.io.grid import Grid, read_grid
 from dtifit_psd.io.head_start import HeadStart
+from dtifit_psd.io.nifti import OTHER_TYPES, SIZES, NiftiHeader
 from dtifit_psd.model.gradients import RawTable
 from dtifit_psd.notes import Notes, name_shape
 
@@ -36,7 +33,7 @@ class Image:
     path: Path
     header_path: Path
     data_path: Path
-    header: Nifti1Header  # the geometry that the maps inherit
+    header: NiftiHeader  # the geometry that the maps inherit
     grid: Grid
     volumes: int  # in all repetitions
     dtype: np.dtype
@@ -127,21 +124,19 @@ def _pair_member(path: Path, kind: str) -> Path:
     return next((candidate for candidate in candidates if candidate.exists()), candidates[0])
 
 
-def _nifti_header(start: bytes, path: Path) -> Nifti1Header:
-    for kind, byte_order in product((Nifti1Header, Nifti2Header), "<>"):
-        size = kind.sizeof_hdr
-        if len(start) >= size and start.startswith(struct.pack(f"{byte_order}i", size)):
-            return kind(start[:size], byte_order, check=False)
+def _nifti_header(start: bytes, path: Path) -> NiftiHeader:
+    if header := NiftiHeader.parse(start):
+        return header
     from dtifit_psd.io.conversions import explain_other_format
 
     raise InputError(f"{path}: {explain_other_format(path, start)}")
 
 
-def _stored_type(header: Nifti1Header, path: Path) -> np.dtype:
+def _stored_type(header: NiftiHeader, path: Path) -> np.dtype:
+    if header.real_type is not None:
+        return header.real_type
     code = int(header["datatype"])
-    label = str(data_type_codes.label.get(code, f"unknown type {code}"))
-    if code in data_type_codes.label and header.get_data_dtype().kind in "iuf":
-        return header.get_data_dtype()
+    label = OTHER_TYPES.get(code, f"unknown type {code}")
     if label.startswith("complex"):
         raise complex_image(path)
     if label.startswith("RGB"):
@@ -151,7 +146,7 @@ def _stored_type(header: Nifti1Header, path: Path) -> np.dtype:
     raise _refusal(path, f"its voxels are of {label}. {remedy}")
 
 
-def _sizes(header: Nifti1Header, path: Path) -> list[int]:
+def _sizes(header: NiftiHeader, path: Path) -> list[int]:
     rank, *sizes = header["dim"].tolist()
     if not 1 <= rank <= 7 or min(sizes[:rank]) < 1:
         raise InputError(
@@ -160,7 +155,7 @@ def _sizes(header: Nifti1Header, path: Path) -> list[int]:
     return sizes[:rank] + [1] * (3 - rank)
 
 
-def _open_nifti(path: Path, header_path: Path, header: Nifti1Header, notes: Notes) -> Image:
+def _open_nifti(path: Path, header_path: Path, header: NiftiHeader, notes: Notes) -> Image:
     magic = header["magic"].item()
     single = magic in (b"n+1", b"n+2")
     if not single and magic not in (b"ni1", b"ni2"):  # Analyze 7.5 keeps other things there
@@ -197,7 +192,7 @@ def open_image(path: Path, notes: Notes) -> Image:
         raise InputError(f"{path}: a pipe or device. Save the image to a file first.")
     header_path = _pair_member(path, ".hdr")
     with files.open_input(header_path) as stream:
-        start = stream.read(Nifti2Header.sizeof_hdr)
+        start = stream.read(max(SIZES.values()))
     if start.startswith(files.MRTRIX_MAGIC):
         from dtifit_psd.io.formats.mrtrix import open_mrtrix
 

@@ -60,6 +60,7 @@ def write_map(
         return
     header = nifti_header(name, rows, like, storage)
     head, volumes = [header.binaryblock + bytes(4)], _volumes(rows, index, like.grid.size)
+    contents: list[Iterable[bytes | memoryview]]
     contents = [head, volumes] if storage.pair else [chain(head, volumes)]
     for path, parts in zip(paths, contents, strict=True):
         _write(path, parts, storage.codec if storage.compress else None)

@@ -14,6 +14,7 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.io.formats.common import nifti_geometry, oriented_grid
 from dtifit_psd.io.grid import Grid, read_grid, unoriented_grid
 from dtifit_psd.io.image import Image, count_volumes
+from dtifit_psd.io.nifti import NiftiHeader
 from dtifit_psd.io.payload import JoinedPieces, Payload
 from dtifit_psd.notes import Notes, name_shape
 
@@ -48,10 +49,10 @@ def _stored_values(source: Any, name: str) -> tuple[np.ndarray, float, float]:
 
 def _own_geometry(
     image: Any, shape: tuple[int, ...], name: str, notes: Notes
-) -> tuple[Nifti1Header, Grid]:
+) -> tuple[NiftiHeader, Grid]:
     header, affine = getattr(image, "header", None), getattr(image, "affine", None)
     if isinstance(header, Nifti1Header):
-        header = header.copy()
+        header = NiftiHeader.from_nibabel(header)
         grid = read_grid(header, shape, name, notes)
         # An image's affine can be changed without its header.
         if affine is None or np.allclose(affine, header.get_best_affine(), atol=1e-4):

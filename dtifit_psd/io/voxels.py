@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from types import EllipsisType
+from typing import BinaryIO
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from dtifit_psd.io.streaming import (
     stream_blocks,
     stream_volumes,
 )
+from dtifit_psd.kernel import library
+from dtifit_psd.kernel.runs import read_runs
 
 LONGEST_GAP = 1 << 14  # bytes outside the mask that are cheaper to read than to skip
 Tick = Callable[[int], object]
@@ -54,13 +57,20 @@ class SamplesOnDisk:
         with open_input(image.data_path) as stream:
             for part in map(slice, [0, *jumps], [*jumps, len(index)]):
                 first = int(index[part].min())
-                within = index[part] - first
-                span, start = np.empty(within.max() + 1, image.dtype), first * image.dtype.itemsize
-                for row, number in zip(samples[:, part], self.used.tolist(), strict=True):
-                    stream.seek(image.offset + number * image.volume_bytes + start)
-                    fill(stream, span, image, number)
-                    span.take(within, out=row, mode="wrap")
+                self._read_span(stream, first, index[part] - first, samples[:, part])
         return samples
+
+    def _read_span(self, stream: BinaryIO, first: int, within: np.ndarray, out: np.ndarray) -> None:
+        """Read from each volume the voxels numbered `within`, counted from its voxel `first`."""
+        image = self.image
+        spans = image.offset + self.used * image.volume_bytes + first * image.dtype.itemsize
+        if library.active() and read_runs(stream.fileno(), spans, within, out):
+            return
+        span = np.empty(within.max() + 1, image.dtype)
+        for row, number, start in zip(out, self.used.tolist(), spans.tolist(), strict=True):
+            stream.seek(start)
+            fill(stream, span, image, number)  # which names the fault that stopped the kernel
+            span.take(within, out=row, mode="wrap")
 
 
 def _gather_interleaved(image: Image, used: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from ctypes import Structure, addressof, byref, c_double, c_int64, c_void_p
 
 import numpy as np
 
+from dtifit_psd.kernel.arguments import addresses, fields
 from dtifit_psd.kernel.library import routine
 from dtifit_psd.kernel.stored import describe_stored
 
@@ -16,11 +17,11 @@ RULES = (
 
 class _FillSearch(Structure):
     _fields_ = (
-        ("stored", c_void_p),
-        *((name, c_int64) for name in ("samples", "voxels", "parameters")),
-        *((name, c_void_p) for name in ("design", "reference")),
-        *((name, c_double) for name in RULES.split()),
-        *((name, c_void_p) for name in ("lowest", "peak", "zeros", "evidence", "is_fill")),
+        fields(c_void_p, "stored")
+        + fields(c_int64, "samples voxels parameters")
+        + fields(c_void_p, "design reference")
+        + fields(c_double, RULES)
+        + fields(c_void_p, "lowest peak zeros evidence is_fill")
     )
 
 
@@ -44,10 +45,9 @@ def find_fill(
         addressof(stored),
         *values.shape,
         parameters,
-        padded.ctypes.data,
-        reference.ctypes.data,
+        *addresses(padded, reference),
         *(rules[name] for name in RULES.split()),
-        *(array.ctypes.data for array in outputs),
+        *addresses(*outputs),
     )
     if routine("find_fill")(byref(search)):
         raise MemoryError

@@ -10,6 +10,7 @@ from nibabel.nifti2 import Nifti2Header
 from dtifit_psd.errors import InputError
 from dtifit_psd.io.files import open_input
 from dtifit_psd.io.grid import Grid, is_usable
+from dtifit_psd.io.nifti import NiftiHeader
 
 MAX_HEADER_BYTES = 16 << 20
 SCANNER = 1  # NIfTI's code for the space of an sform or qform
@@ -60,7 +61,7 @@ def oriented_grid(shape: tuple[int, ...], affine: np.ndarray, path: Path) -> Gri
     return Grid(shape, affine, oriented=True)
 
 
-def nifti_geometry(grid: Grid) -> Nifti2Header:
+def nifti_geometry(grid: Grid) -> NiftiHeader:
     """A header from which the maps can take the grid's place in the world."""
     header = Nifti2Header()
     header.set_data_shape(grid.shape)
@@ -69,4 +70,4 @@ def nifti_geometry(grid: Grid) -> Nifti2Header:
     header.set_sform(grid.affine, SCANNER if grid.oriented else 0)
     if not grid.coincides(Grid(grid.shape, header.get_qform(), oriented=True)):
         header["qform_code"] = 0  # it cannot hold a shear
-    return header
+    return NiftiHeader.from_nibabel(header)

@@ -7,12 +7,9 @@
 #include "fill.h"
 #include "least_squares.h"
 #include "eigensystem.h"
-#if __has_include("kurtosis.h")
 #include "kurtosis.h"
-#endif
 #if __has_include("denoise.h")
 #include "denoise.h"
 #endif
-#if __has_include("robust.h")
 #include "robust.h"
-#endif
+#include "runs.h"
