@@ -30,11 +30,11 @@ class Voxels:
     grad_dev: np.ndarray | None = None
     shape: tuple[int, ...] = ()  # of the grid; slices run along the third axis
     slice_weights: np.ndarray | None = None  # (volumes, slices)
-    outlier_rates: np.ndarray | None = None  # (2, volumes, slices)
+    outlier_rates: Rates | None = None  # for each slice
     slope: float = 1.0
     intercept: float = 0.0
     voxel_size: tuple[float, ...] = (1.0, 1.0, 1.0)  # along the grid's axes, in any one unit
-    pooled: np.ndarray | None = None  # rows that the spatial stage hands to a second pass
+    noise: np.ndarray | None = None  # for error bars: the noise, and its degrees of freedom
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -48,7 +48,7 @@ class Voxels:
         return self.numbers // prod(self.shape[:2])
 
     def part(self, which: slice | np.ndarray) -> "Voxels":
-        names = ("samples", "numbers", "weights", "grad_dev", "pooled")
+        names = ("samples", "numbers", "weights", "grad_dev", "noise")
         present = {name: value for name in names if (value := getattr(self, name)) is not None}
         return replace(self, **{name: value[..., which] for name, value in present.items()})
 
@@ -64,7 +64,7 @@ class Voxels:
     def rates(self) -> Rates | None:
         if self.outlier_rates is None:
             return None
-        return Rates(*self.outlier_rates.take(self.slices, axis=2))
+        return Rates(*self.outlier_rates)._replace(slices=self.slices)
 
     def sum_by_slice(self, values: np.ndarray) -> np.ndarray:
         slices = self.slices

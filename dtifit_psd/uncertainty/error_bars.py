@@ -27,10 +27,13 @@ UNKNOWN_DIRECTION = 90.0  # degrees
 
 
 class ErrorBars:
-    """Of a chunk's fit, given each voxel's `noise` in the scan's units. Zero where it failed."""
+    """Of a chunk's fit, and zero where that failed.
 
-    def __init__(self, fit: VoxelFit, noise: np.ndarray) -> None:
-        self.fit = fit
+    `noise` is in the scan's units, and `freedom` is the degrees of freedom that it rests on.
+    """
+
+    def __init__(self, fit: VoxelFit, noise: np.ndarray, freedom: np.ndarray) -> None:
+        self.fit, self.freedom = fit, freedom
         unit_precision = precision.unit_precision(fit, precision.predicted_signal(fit))
         covariance = np.linalg.inv(precision.eliminate_s0(unit_precision)[0])
         scale = noise / fit.unconstrained.unit / precision.typical_b(fit.design)
@@ -79,5 +82,7 @@ class ErrorBars:
         )
         major, minor = mean + excess, mean - excess
         percentile = np.interp(minor / major, np.linspace(0, 1, len(PERCENTILES)), PERCENTILES)
+        # Fisher's F in place of χ², for noise that is itself uncertain; exact for a round cone.
+        percentile *= self.freedom * np.expm1(PERCENTILES[-1] / self.freedom) / PERCENTILES[-1]
         sine = 2 * np.sqrt(percentile * major)
         return np.where(sine < 1, np.degrees(np.arcsin(sine)) / 2, UNKNOWN_DIRECTION)

@@ -16,8 +16,8 @@ from dtifit_psd.model.tensors import outer_products
 
 # Degrees of freedom. Higher shells lie nearer the noise floor, and references also differ by
 # pulsation and drift, so each is used only while those before it give too few.
-AMPLE_FREEDOM, SCANT_FREEDOM = 12, 3
-QUARTIC_VOLUMES = 28  # a shell this large can spare 15 columns, which also follow crossing fibres
+AMPLE_FREEDOM, SCANT_FREEDOM = 5, 3
+QUARTIC_VOLUMES = 20  # a shell this large can spare 15 columns, which also follow crossing fibres
 QUARTIC_CONDITION = 30.0
 
 
@@ -81,8 +81,9 @@ def sample_weights(fit: VoxelFit) -> np.ndarray | None:
     That is the user's weights, scaled to a mean of 1 over the samples kept, times the robust
     fit's trust.
     """
-    weights, doubt = fit.observations.prior, fit.estimate.doubt
-    if weights is not None:
+    weights, doubt = None, fit.estimate.doubt
+    if (prior := fit.observations.prior) is not None:
+        weights = (prior > 0) * (1.0 if fit.weights is None else fit.weights)
         weights = weights * (np.count_nonzero(weights, axis=0) / weights.sum(axis=0))
     if doubt is None:
         return weights

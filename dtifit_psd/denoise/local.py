@@ -1,0 +1,163 @@
+"""`--denoise local`: a prior for each voxel from its 26 neighbours. Twin: kernel/c/denoise/local.h.
+
+The neighbours give a mean μ and a covariance Σ. With the voxel's own fit f and precision P, the
+estimate minimises (x − f)ᵀP(x − f) + (x − μ)ᵀΣ⁻¹(x − μ). At an edge Σ is wide across the edge, so
+the edge stays. Each round builds the priors from the estimates of the round before.
+
+The strength divides P: it is how many times its measured variance the noise is taken to have.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dtifit_psd.denoise.blocks import Threads
+from dtifit_psd.denoise.field import DEVIATORIC, Belief, Field, as_matrices, as_triangles
+from dtifit_psd.kernel import denoising, library
+
+ROUNDS = 4
+OFFSETS = np.array([step[::-1] for step in product((-1, 0, 1), repeat=3) if any(step)])
+WIDTH = 0.8  # of the Gaussian that weighs neighbours by distance, in the smallest voxel size
+FIRST_COVARIANCE = 0.3  # of the fit's own
+SHARPENING_FADE = 0.3  # with strength; noise that neighbours share is sharpened with the anatomy
+
+
+class Rules(NamedTuple):
+    """How a prior is made, in the order of `prior_rules` in the kernel.
+
+    The numbers were fitted to simulations on four brains and to the halves of ten real shells.
+    """
+
+    own_weight: float = 0.45  # a nearest neighbour has 1
+    # A neighbour's weight is halved by a difference of this χ², in all or in the deviatoric part.
+    edge: float = 40.0
+    deviatoric_edge: float = 8.0
+    # A mean blurs. The blur of a second mean shows by how much, and this share of it is undone.
+    sharpening: float = 0.9
+    deviatoric_sharpening: float = 1.0
+    spread_share: float = 0.2  # of the neighbours' covariance; the rest their mean accounts for
+    # So few neighbours give a poor covariance, so its diagonal gains these shares.
+    widening: float = 0.3
+    deviatoric_widening: float = 0.4
+    anisotropy_variance: float = (
+        0.035  # relative: a tract is stronger in one voxel than in the next
+    )
+    kept_covariance: float = 0.73  # of the last estimate's
+
+
+class _Round(NamedTuple):
+    """The arrays of one round, in the order of `neighbourhood` in the kernel."""
+
+    neighbours: np.ndarray  # (voxels, 26); a voxel stands in for one that is outside
+    closeness: np.ndarray  # (26,)
+    fit: np.ndarray  # (7, voxels)
+    fit_precision: np.ndarray  # (28, voxels)
+    estimate: np.ndarray
+    centres: np.ndarray  # the neighbours' weighted means
+    next_estimate: np.ndarray
+    precision: np.ndarray  # of the estimate; updated in place
+
+
+def _weigh_neighbours(
+    arrays: _Round, rules: Rules, strength: float, block: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights (voxels, 26), which sum to 1 with its own, and differences (voxels, 26, 7)."""
+    near, own = arrays.neighbours[block], np.arange(block.start, block.stop)[:, None]
+    apart = arrays.estimate.T[near] - arrays.estimate.T[own]
+    metric = as_matrices(arrays.fit_precision[:, block]) / strength
+    metric[:, DEVIATORIC, DEVIATORIC] *= 1 + rules.edge / rules.deviatoric_edge
+    unlikeness = np.maximum(np.vecdot(apart @ metric, apart), 0) / rules.edge
+    weights = arrays.closeness * (near != own) / (1 + unlikeness)
+    return weights / (rules.own_weight + weights.sum(axis=1, keepdims=True)), apart
+
+
+def _find_centres(arrays: _Round, rules: Rules, strength: float, block: slice) -> None:
+    weights, apart = _weigh_neighbours(arrays, rules, strength, block)
+    arrays.centres[:, block] = arrays.estimate[:, block] + np.einsum("vk,vki->iv", weights, apart)
+
+
+def _prior(
+    arrays: _Round, rules: Rules, strength: float, block: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (voxels, 7) and covariance (voxels, 7, 7)."""
+    weights, apart = _weigh_neighbours(arrays, rules, strength, block)
+    centre = arrays.centres.T[block]
+    blur = np.einsum(
+        "vk,vki->vi", weights, arrays.centres.T[arrays.neighbours[block]] - centre[:, None]
+    )
+    mean = centre - blur * np.repeat([rules.sharpening, rules.deviatoric_sharpening], [2, 5])
+
+    shift = centre - arrays.estimate.T[block]
+    spread = (apart * weights[..., None]).mT @ apart - shift[:, :, None] * shift[:, None, :]
+    covariance = rules.spread_share * spread
+    variances = np.einsum("vii->vi", covariance)
+    variances[:, :2] *= 1 + rules.widening
+    variances[:, DEVIATORIC] += rules.deviatoric_widening * variances[:, DEVIATORIC].mean(
+        axis=1, keepdims=True
+    )
+    shape = mean[:, DEVIATORIC]
+    covariance[:, DEVIATORIC, DEVIATORIC] += (
+        rules.anisotropy_variance * shape[:, :, None] * shape[:, None, :]
+    )
+    covariance += rules.kept_covariance * np.linalg.inv(as_matrices(arrays.precision[:, block]))
+    return mean, covariance
+
+
+def _update(arrays: _Round, rules: Rules, strength: float, block: slice) -> None:
+    mean, covariance = _prior(arrays, rules, strength, block)
+    fit_precision = as_matrices(arrays.fit_precision[:, block]) / strength
+    precision = fit_precision + np.linalg.inv(covariance)
+    pull = fit_precision @ (arrays.fit.T[block] - mean)[..., None]
+    arrays.next_estimate[:, block] = (mean + np.linalg.solve(precision, pull)[..., 0]).T
+    arrays.precision[:, block] = as_triangles(precision)
+
+
+class NeighbourPrior:
+    """The denoiser for one field."""
+
+    most_steps = ROUNDS
+    noise_share = 0.9
+
+    def __init__(self, field: Field, threads: Threads) -> None:
+        self.field, self.threads = field, threads
+        self.neighbours = field.lattice.neighbours(OFFSETS)
+        squared_distance = np.square(OFFSETS * field.lattice.spacing).sum(axis=1)
+        self.closeness = np.exp((1 - squared_distance) / (2 * WIDTH**2))
+
+    def trial(self, fit: np.ndarray, strength: float) -> np.ndarray:
+        """The unconstrained estimate (7, voxels), had the voxels' fits been `fit`."""
+        return self._rounds(np.ascontiguousarray(fit), strength, lambda count: None).mean
+
+    def run(self, strength: float, tick: Callable[[int], object]) -> tuple[Belief, dict[str, Any]]:
+        """The belief that the constraint then projects, and what there is to record."""
+        return self._rounds(self.field.fits.mean, strength, tick), {}
+
+    def _rounds(self, fit: np.ndarray, strength: float, tick: Callable[[int], object]) -> Belief:
+        rules, fit_precision = Rules(), self.field.fits.precision
+        faded = rules.deviatoric_sharpening / (1 + SHARPENING_FADE * strength**2)
+        rules = rules._replace(deviatoric_sharpening=faded)
+        arrays = _Round(
+            self.neighbours,
+            self.closeness,
+            fit,
+            fit_precision,
+            estimate=fit.copy(),
+            centres=np.empty_like(fit),
+            next_estimate=np.empty_like(fit),
+            precision=fit_precision / (FIRST_COVARIANCE * strength),
+        )
+        for _ in range(ROUNDS):
+            if library.active():
+                sweeps = denoising.prior_sweeps(arrays, rules, strength)
+            else:
+                sweeps = [
+                    partial(twin, arrays, rules, strength) for twin in (_find_centres, _update)
+                ]
+            for sweep in sweeps:
+                self.threads.each_block(sweep, len(self.field))
+            arrays = arrays._replace(estimate=arrays.next_estimate, next_estimate=arrays.estimate)
+            tick(1)
+        return Belief(arrays.estimate, arrays.precision)

@@ -1,0 +1,101 @@
+"""Denoise a scan's fits: find the tissue, mend speckle, choose the strength, and run the method."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dtifit_psd.denoise.blocks import Threads
+from dtifit_psd.denoise.field import ENTRY, ISOTROPIC, Belief, Field
+from dtifit_psd.denoise.local import NeighbourPrior
+from dtifit_psd.denoise.speckle import mend_speckle
+from dtifit_psd.denoise.strength import Denoiser, NoiseModel, Risk, least_risk, sample_of
+from dtifit_psd.denoise.tgv import TotalGeneralisedVariation
+from dtifit_psd.model.design import Design
+from dtifit_psd.uncertainty.lattice import Lattice
+from dtifit_psd.uncertainty.precision import typical_b
+
+LEAST_PRECISION = 0.01  # every parameter is of order 1, so none is less certain than ±10
+# MD in standard errors: a voxel is tissue by its own, or by its surroundings' mean of at most that.
+SURE_DECAY, LIKELY_DECAY, TISSUE_WIDTH = 3.0, 0.7, 1.5
+
+Bar = Callable[[str, int, str], AbstractContextManager[Callable[[int], object]]]
+
+
+class Denoised(NamedTuple):
+    voxels: np.ndarray  # positions among those given; the others stay as they were fitted
+    belief: Belief  # about those voxels
+    outcome: dict[str, Any]  # for the record
+
+
+def _find_tissue(fits: Belief, errors: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """The voxels in or beside which the signal falls with b, in the order of the grid.
+
+    Air has no tensor to recover. It would take most of the time, and mislead the strength.
+    """
+    usable = np.isfinite(fits.mean.sum(axis=0) + errors.sum(axis=0))
+    decay = np.where(
+        usable, np.clip(fits.mean[ISOTROPIC][0] / errors[0], -SURE_DECAY, SURE_DECAY), 0
+    )
+    around = lattice.local_means(decay, usable, TISSUE_WIDTH)
+    tissue = np.flatnonzero(usable & ((decay >= SURE_DECAY) | (around > LIKELY_DECAY)))
+    return tissue[np.lexsort(lattice.positions[:, tissue])]
+
+
+def _denoiser(field: Field, design: Design, threads: Threads) -> Denoiser:
+    settings = design.settings
+    if settings.denoise == "local":
+        return NeighbourPrior(field, threads)
+    floor = settings.min_eigenvalue * typical_b(design)
+    solver = settings.solver_settings if settings.constrained else None
+    return TotalGeneralisedVariation(field, threads, floor, solver)
+
+
+@np.errstate(all="ignore")
+def denoise(
+    evidence: dict[str, np.ndarray],
+    noise: np.ndarray,
+    lattice: Lattice,
+    design: Design,
+    threads: Threads,
+    bar: Bar,
+) -> Denoised:
+    """Denoise as `design.settings` ask. `noise` is in the scan's units.
+
+    `evidence` holds `evidence_rows` for every voxel of the lattice. All but `unit` are taken out
+    of it, so that their memory is freed. `bar(label, total, unit)` opens a progress bar.
+    """
+    settings, per_variance = design.settings, np.square(evidence["unit"][0] / noise)
+    fits = Belief(evidence.pop("mean"), evidence.pop("precision"))
+    fits.precision[:] *= per_variance
+    fits.precision[ENTRY.diagonal()] += LEAST_PRECISION
+    errors = fits.rough_errors()
+    tissue = _find_tissue(fits, errors, lattice)
+    field = Field(fits, lattice, errors).part(tissue)
+    scores = evidence.pop("scores").take(tissue, axis=1) * per_variance[tissue]
+    del fits
+
+    strength = settings.denoise_strength
+    outcome = {
+        "method": settings.denoise,
+        "strength": strength,
+        "strength_chosen": strength is None,
+        "voxels": len(tissue),
+        "speckle_mended": 0,
+    }
+    if not len(tissue):
+        return Denoised(tissue, field.fits, outcome)
+    sample = sample_of(field.lattice)
+    noise_model = NoiseModel.of(field.fits.part(sample), scores[:, sample])
+    is_speckle = mend_speckle(field)
+    if strength is None:
+        with bar("Choosing the strength", 1, "search"):
+            few = field.part(sample)
+            on_trial = _denoiser(few, design, threads)
+            strength = least_risk(Risk(on_trial, few.fits.mean, noise_model, ~is_speckle[sample]))
+    outcome |= {"strength": strength, "speckle_mended": int(np.count_nonzero(is_speckle))}
+    denoiser = _denoiser(field, design, threads)
+    with bar("Denoising", denoiser.most_steps, "step") as tick:
+        belief, ending = denoiser.run(strength, tick)
+    return Denoised(tissue, belief, outcome | ending)
