@@ -104,10 +104,21 @@ def mrtrix(folder: Path, out: Path) -> Command:
     return [[*words, "-nthreads", 2, "-quiet", "-force"]]
 
 
+def read_table(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    return np.loadtxt(folder / "dwi.bval"), np.loadtxt(folder / "dwi.bvec").T
+
+
+def our_seconds_in_memory(folder: Path, voxels: np.ndarray) -> float:
+    """The fit and its maps, without start-up, reading or writing."""
+    started = time.process_time()
+    dtifit_psd.fit(voxels, *read_table(folder), model="dki")
+    return time.process_time() - started
+
+
 def dipy_seconds_per_voxel(folder: Path, voxels: np.ndarray, solver: str | None) -> float:
     """The fit alone. With b in s/mm², CWLS can fail and return the unconstrained fit."""
-    bvals, bvecs = np.loadtxt(folder / "dwi.bval") / 1e3, np.loadtxt(folder / "dwi.bvec").T
-    gradients = gradient_table(bvals, bvecs=bvecs, b0_threshold=0.05)
+    bvals, bvecs = read_table(folder)
+    gradients = gradient_table(bvals / 1e3, bvecs=bvecs, b0_threshold=0.05)
     model = DiffusionKurtosisModel(gradients, fit_method="CWLS", cvxpy_solver=solver)
     model.fit(voxels[0])  # the first call compiles the problem
     started = time.process_time()
@@ -137,10 +148,16 @@ def speed(work: Path, repeats: int) -> None:
         memory = peak_megabytes(ours(scans.scan_folder("hcp", work), out, 2))
     two_cores, one_core, peer = took.values()
     targets.at_least("research: speed over `dwi2tensor -dkt`", peer / two_cores, 1.5)
-    for label, solver in {"its default solver": None, "Clarabel": "CLARABEL"}.items():
-        seconds = dipy_seconds_per_voxel(folder, sample, solver) * len(voxels)
-        took[f"DIPY's `CWLS` with {label}, from {DIPY_VOXELS} voxels"] = seconds
-        targets.at_least(f"one core: speed over `CWLS` with {label}", seconds / one_core, 1000)
+    in_memory = min(our_seconds_in_memory(folder, voxels) for _ in range(repeats))
+    default, clarabel = (
+        dipy_seconds_per_voxel(folder, sample, solver) * len(voxels)
+        for solver in (None, "CLARABEL")
+    )
+    took["dtifit-psd, one core, in memory"] = in_memory
+    took[f"DIPY's `CWLS`, in memory, from {DIPY_VOXELS} voxels"] = default
+    took["The same, told to use Clarabel"] = clarabel
+    targets.at_least("one core: the whole command over `CWLS`", default / one_core, 1000)
+    targets.at_least("one core, in memory: over `CWLS` with Clarabel", clarabel / in_memory, 1000)
     targets.at_most("hcp: peak memory, GB", memory / 1e3, 2)
     rows = [[name, f"{s:,.2f}", f"{s / len(voxels) * 1e6:,.1f}"] for name, s in took.items()]
     print(table([f"research, {len(voxels):,} voxels", "Seconds", "µs a voxel"], rows))

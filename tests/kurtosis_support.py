@@ -3,6 +3,7 @@
 from itertools import permutations, product
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from support import REAL, arrays, load, tensors_with
 
 from dtifit_psd.model.design import build_design
@@ -61,6 +62,22 @@ def model_signal(tensor, kurtosis, bvals=BVALS, bvecs=BVECS):
 def with_noise(signal, noise, seed=0):
     real, imaginary = np.random.default_rng(seed).normal(0, noise, (2, *signal.shape))
     return np.hypot(signal + real, imaginary)
+
+
+# A small scan's truth.
+SHAPE = (4, 3, 2)
+TENSOR, KURTOSIS = known_tissue(np.prod(SHAPE))
+TILT = Rotation.from_rotvec([0.3, -0.2, 0.4]).as_matrix()
+
+
+def image(voxels):
+    return voxels.reshape(*SHAPE, -1)
+
+
+def oblique(handedness):
+    affine = np.eye(4)
+    affine[:3, :3] = TILT * [2 * handedness, 2, 3]
+    return affine
 
 
 def real_voxels(name, step=1, masked=True):

@@ -1,55 +1,41 @@
-"""`--model dki`: against known tensors, MRtrix3 and DIPY, with each option and format."""
+"""`--model dki`: against known tensors, with each option and format."""
 
 import json
 
 import numpy as np
 import pytest
-from dipy.core.gradients import gradient_table
-from dipy.reconst.dki import DiffusionKurtosisModel
 from kurtosis_support import (
     BVALS,
     BVECS,
     DIPY_NAMES,
+    KURTOSIS,
     MRTRIX_NAMES,
-    MULTI_SHELL,
     SCALAR_MAPS,
+    SHAPE,
+    TENSOR,
+    TILT,
     KurtosisFit,
-    along,
     full_tensor,
+    image,
     known_tissue,
     model_signal,
-    real_voxels,
+    oblique,
     rotated,
     with_noise,
 )
-from scipy.spatial.transform import Rotation
 from support import (
-    MRTRIX_ORDER,
-    REAL,
     Fit,
     cli,
     load,
-    mrtrix_tensor,
-    needs,
-    needs_real_scans,
-    on_grid_of,
+    refusal,
     save,
     write_scan,
 )
 
+import dtifit_psd
 from dtifit_psd import Status
-from dtifit_psd.model.kurtosis import quartics
-from dtifit_psd.model.kurtosis.maps import KurtosisMaps
 from dtifit_psd.model.settings import TENSOR_FORMATS
 from dtifit_psd.phantom import KURTOSIS_PHANTOM, gradient_scheme
-
-SHAPE = (4, 3, 2)
-TENSOR, KURTOSIS = known_tissue(np.prod(SHAPE))
-TILT = Rotation.from_rotvec([0.3, -0.2, 0.4]).as_matrix()
-
-
-def image(voxels):
-    return voxels.reshape(*SHAPE, -1)
 
 
 def fit_command(folder, signal, *words, table=(BVALS, BVECS), affine=None):
@@ -60,12 +46,6 @@ def fit_command(folder, signal, *words, table=(BVALS, BVECS), affine=None):
 def assert_truth(fit, tolerance=1e-4):
     assert np.abs(fit.tensor.reshape(-1, 3, 3) - TENSOR).max() < tolerance * 1e-3
     assert np.abs(full_tensor(fit["kurtosis"].reshape(-1, 15)) - KURTOSIS).max() < tolerance
-
-
-def oblique(handedness):
-    affine = np.eye(4)
-    affine[:3, :3] = TILT * [2 * handedness, 2, 3]
-    return affine
 
 
 @pytest.mark.parametrize("s0", ["fit", "measured"])
@@ -166,82 +146,17 @@ def test_each_format_has_its_frame_and_order(tmp_path, tensor_format, handedness
     assert np.abs(found - rotated(KURTOSIS, frames.get(tensor_format, to_voxel))).max() < 1e-4
 
 
-def mrtrix_and_ours(tmp_path, folder):
-    """The largest differences in each voxel between the two unconstrained tensors, and Ws."""
-    dwi = folder / "dwi.nii.gz"
-    tensor = mrtrix_tensor(folder, tmp_path / "dt.nii", "-dkt", tmp_path / "dkt.nii")
-    kurtosis = on_grid_of(tmp_path / "dkt.nii", dwi)
-    words = "--model", "dki", "--solver", "none", "--tensor-format", "mrtrix", "-j", 1
-    fit = Fit(tmp_path, dwi, *words)
-    ours = fit["tensor"][..., MRTRIX_ORDER]
-    return np.abs(ours - tensor).max(axis=(-2, -1)), np.abs(fit["kurtosis"] - kurtosis).max(axis=-1)
+def test_python_gives_the_commands_maps(tmp_path):
+    signal = with_noise(model_signal(TENSOR, KURTOSIS), 60)
+    command = fit_command(tmp_path, signal, "--maps", "all", "--kurtosis-bound", "monotone")
+    result = dtifit_psd.fit(image(signal), BVALS, BVECS, model="dki", kurtosis_bound="monotone")
+    for name in ("kurtosis", *SCALAR_MAPS):
+        np.testing.assert_allclose(getattr(result, name.lower()), command[name], atol=1e-5)
 
 
-@needs("dwi2tensor")
-@pytest.mark.parametrize("handedness", [-1, 1])
-def test_it_matches_mrtrix_on_an_oblique_scan(tmp_path, handedness):
-    signal = image(with_noise(model_signal(TENSOR, KURTOSIS), 20)).astype(np.float32)
-    write_scan(tmp_path, signal, BVALS, BVECS.T, oblique(handedness))
-    tensor_error, kurtosis_error = mrtrix_and_ours(tmp_path, tmp_path)
-    assert tensor_error.max() < 1e-8 and kurtosis_error.max() < 1e-4
-
-
-@needs_real_scans
-@needs("dwi2tensor")
-@pytest.mark.parametrize("name", MULTI_SHELL)
-def test_it_matches_mrtrix_on_real_scans(tmp_path, name):
-    data = load(REAL / name / "dwi.nii.gz")
-    tissue = (data > 0).all(axis=-1) & (data[..., 0] > data[..., 0].mean())
-    tensor_error, kurtosis_error = mrtrix_and_ours(tmp_path, REAL / name)
-    assert np.quantile(tensor_error[tissue], 0.99) < 1e-8
-    assert np.quantile(kurtosis_error[tissue], 0.99) < 1e-4
-
-
-@needs_real_scans
-@pytest.mark.parametrize(("name", "step"), [*zip(MULTI_SHELL, (20, 60, 1), strict=True)])
-def test_it_matches_dipy_on_real_scans(name, step):
-    signal, bvals, bvecs = real_voxels(name, step)
-    ours = KurtosisFit(signal, bvals, bvecs, method="ols", solver="none")
-    model = DiffusionKurtosisModel(gradient_table(bvals, bvecs=bvecs), fit_method="OLS")
-    theirs, positive = model.fit(signal), ours["L3"] > 5e-5
-    assert positive.sum() > 30
-    unclipped = {"min_kurtosis": -np.inf, "max_kurtosis": np.inf}
-    maps = {"kurtosis": theirs.kt, "FA": theirs.fa, "KFA": theirs.kfa}
-    maps |= {name: getattr(theirs, name.lower())(**unclipped) for name in ("MK", "AK", "RK", "MKT")}
-    for name, values in maps.items():
-        # DIPY's formulas for MK and RK are approximate near equal eigenvalues.
-        tolerance = 2e-2 if name in ("MK", "RK") else 1e-5
-        assert ours[name][positive] == pytest.approx(values[positive], tolerance, tolerance), name
-
-
-@pytest.mark.parametrize("evals", [(1, 1, 1), (2, 2, 0.5), (2, 0.5, 0.5), (2, 0.7, 0.01)])
-def test_the_maps_are_their_defining_averages(evals):
-    kurtosis, tensor = KURTOSIS[:1], (TILT * evals @ TILT.T)[None]
-    # Gauss-Legendre in the height, and evenly round each circle, about the first eigenvector.
-    heights, shares = np.polynomial.legendre.leggauss(400)
-    angles = np.linspace(0, np.pi, 400, endpoint=False)
-
-    def circle_means(height):
-        ring = np.sqrt(1 - height**2) * np.array([np.cos(angles), np.sin(angles)])
-        g = np.vstack([np.full(len(angles), height), ring]).T @ TILT.T
-        w = along(kurtosis, g)
-        return np.mean(np.mean(evals) ** 2 * w / along(tensor, g) ** 2), w.mean()
-
-    mk, mkt = shares @ np.array([circle_means(height) for height in heights]) / 2
-    samples = along(kurtosis, BVECS)[0] * np.mean(evals) ** 2
-    quartic = np.linalg.lstsq(quartics.monomials_at(BVECS), samples)[0]
-    maps = KurtosisMaps(quartic[:, None], np.array(evals, float)[:, None], TILT.T[..., None])
-    found = maps.mean(), maps.tensor_mean(), maps.radial(), maps.axial()
-    expected = mk, mkt, circle_means(0)[0], circle_means(1)[0]
-    assert np.ravel(found) == pytest.approx(expected, 1e-6)
-
-
-def test_unconstrained_maps_are_unclipped_and_zero_where_undefined():
-    tensor = np.array([np.diag([1e-3, 5e-4, least]) for least in (5e-5, -5e-5)])
-    fit = KurtosisFit(model_signal(tensor, -KURTOSIS[:2]), solver="none")
-    assert fit["MK"][0] < -0.5 and fit["RK"][0] < -1
-    assert fit["MK"][1] == fit["RK"][1] == 0 and fit["AK"][1] < 0
-    assert all(np.isfinite(fit[name]).all() for name in SCALAR_MAPS)
+def test_error_bars_are_refused(tmp_path):
+    dwi = write_scan(tmp_path, image(model_signal(TENSOR, KURTOSIS)), BVALS, BVECS.T)
+    assert "error bars" in refusal(tmp_path, dwi, "--model", "dki", "--maps", "FA_sd")
 
 
 def test_the_demo_recovers_its_phantoms_kurtosis(tmp_path):
