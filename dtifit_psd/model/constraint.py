@@ -6,7 +6,6 @@ import numpy as np
 
 from dtifit_psd.model import tensors
 from dtifit_psd.model.design import TENSOR_COLUMNS, Design
-from dtifit_psd.model.kurtosis.constraint import BOUND_FACTORS, constrain_kurtosis
 from dtifit_psd.model.least_squares import LinearFit
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.model.status import Status
@@ -74,6 +73,9 @@ def constrain_model(linear: LinearFit, floor: np.ndarray, design: Design) -> Est
     settings = design.settings
     if not (design.has_quartic and settings.constrained):
         return constrain(linear, floor, settings)
+    # Its tables take milliseconds to build, which a tensor fit is spared.
+    from dtifit_psd.model.kurtosis.constraint import BOUND_FACTORS, constrain_kurtosis
+
     estimate = _as_fitted(linear)
     fitted = linear.coefficients[-design.constrained_count :].T.copy()
     slope = BOUND_FACTORS[settings.kurtosis_bound] / design.table.bvals.max()

@@ -124,11 +124,9 @@ class Maps:
     def emphasised(self, relative: np.ndarray) -> np.ndarray:
         """Signal times the voxel's brightness, so that sums over a slice follow its tissue. In
         pure noise a prediction can run wild, so it is bounded too."""
-        seen = self.fit.observations
-        bounded = np.minimum(relative, 2 * seen.signal.max(axis=0))
-        return self.counted(bounded) * np.where(
-            self.fit.fitted, seen.signal.mean(axis=0) * seen.unit**2, 0
-        )
+        signal, unit = self.fit.observations.signal, self.fit.observations.unit
+        bounded = np.minimum(relative, 2 * signal.max(axis=0))
+        return self.counted(bounded) * np.where(self.fit.fitted, signal.mean(axis=0) * unit**2, 0)
 
     def counted(self, values: np.ndarray) -> np.ndarray:
         """Per-sample values, with zero for samples that took no part in the fit."""

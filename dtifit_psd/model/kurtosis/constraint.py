@@ -21,6 +21,7 @@ BOUND_FACTORS = {"decay": 6.0, "monotone": 3.0}
 # Rounding limits the gap, so this share of the move's squared length will do at any tolerance.
 ATTAINABLE_GAP = 1e-7
 AIM = 0.4  # of the gap allowed, which leaves room for making the answer exactly feasible
+MOST_ITERATIONS = 100  # about ten are usual, so a voxel that takes these has stalled
 
 
 class Constrained(NamedTuple):
@@ -51,6 +52,7 @@ class _Problems:
         excess = fitted.copy()
         excess[:, TENSOR] -= floor
         self.scale = np.sqrt(np.vecdot(excess, (operators @ excess[..., None])[..., 0]))
+        # The norm of a unit change in each unknown.
         self.unit_lengths = np.sqrt(operators.diagonal(axis1=1, axis2=2))
         blanks = np.zeros(count, bool), np.zeros(count, np.int32), np.zeros(count)
         self.answers = Constrained(fitted.copy(), *blanks, np.ones(count, bool))
@@ -134,7 +136,8 @@ def constrain_kurtosis(
     `operators` is (voxels or 1, 21, 21), `floor` is (voxels or 1, 6) and `slope` is c. A voxel
     whose fit is NaN stays NaN. `max_iter` holds for each of the two stages.
     """
-    problems = _Problems(operators, fitted, floor, slope, Goal(tol, ATTAINABLE_GAP, max_iter))
+    goal = Goal(tol, ATTAINABLE_GAP, min(max_iter, MOST_ITERATIONS))
+    problems = _Problems(operators, fitted, floor, slope, goal)
     answers, solvable = problems.answers, problems.scale > 0
     non_negative = is_definite(_combined(QUARTIC_GRAM, fitted[:, QUARTIC]))
     promising = solvable & problems.is_above_floor()
