@@ -1,15 +1,12 @@
-"""The C kernel against its NumPy twins, on every instruction set, and under the sanitizers."""
+"""The C kernel against its NumPy twins, on every instruction set.
 
-import os
-import shutil
-import subprocess
-import sys
-import tomllib
+test_builds.py runs the tests whose names begin with `test_twin` on other builds too.
+"""
 
 import numpy as np
 import pytest
 from problems import with_condition
-from support import ROOT, RULES, needs, noisy_voxels, run, tensors_with
+from support import RULES, noisy_voxels, tensors_with
 
 import dtifit_psd
 from dtifit_psd.kernel import library
@@ -17,7 +14,6 @@ from dtifit_psd.model import tensors
 from dtifit_psd.model.least_squares import weighted_fit
 
 COUNTS = [1, 3, 8, 13, 67]
-BUILD = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["ext-modules"][0]
 
 
 @pytest.fixture(params=library.instruction_sets())
@@ -89,41 +85,3 @@ def test_a_lane_does_not_depend_on_its_neighbours(twice):
         twice(lambda: [dtifit_psd.solve(operators[::s], targets[::s]) for s in (1, -1)])
     )
     np.testing.assert_array_equal(forwards.x, backwards.x[::-1])
-
-
-def compile_kernel(compiler, path, *flags):
-    sources = [ROOT / source for source in BUILD["sources"]]
-    run(
-        compiler,
-        "-shared",
-        "-fPIC",
-        *BUILD["extra-compile-args"],
-        *flags,
-        *sources,
-        "-lm",
-        "-o",
-        path,
-    )
-
-
-@pytest.mark.parametrize("compiler", [pytest.param(c, marks=needs(c)) for c in ("gcc", "clang")])
-def test_it_compiles_without_warnings(compiler, tmp_path):
-    compile_kernel(compiler, tmp_path / "kernel.so", "-Werror")
-    assert (tmp_path / "kernel.so").exists()
-
-
-@needs("gcc")
-@pytest.mark.skipif(sys.platform != "linux", reason="it preloads the sanitizer's runtime")
-def test_it_is_clean_under_the_sanitizers(tmp_path):
-    built = tmp_path / "kernel.so"
-    compile_kernel("gcc", built, "-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
-    runtime = subprocess.check_output(
-        [shutil.which("gcc"), "-print-file-name=libasan.so"], text=True
-    )
-    script = (
-        "import sys, pytest; from dtifit_psd.kernel import library\n"
-        "library.library_path = lambda: sys.argv[1]; assert library.instruction_sets()\n"
-        "sys.exit(pytest.main([sys.argv[2], '-qsx', '-pno:cacheprovider', '-k', 'twin or lane']))"
-    )
-    env = os.environ | {"LD_PRELOAD": runtime.strip(), "ASAN_OPTIONS": "detect_leaks=0"}
-    assert " passed" in run(sys.executable, "-c", script, built, __file__, env=env, cwd=ROOT).stdout
