@@ -1,6 +1,6 @@
 """Turn arrays into the kernel's arguments. Shapes are checked here, because C trusts them."""
 
-from ctypes import c_void_p
+from ctypes import addressof, c_char, c_void_p
 
 import numpy as np
 
@@ -18,6 +18,13 @@ def doubles(array: np.ndarray, *shape: int) -> np.ndarray:
     return array if array.flags.aligned else array.copy()
 
 
+def _address(array: np.ndarray) -> int:
+    try:  # three times as fast, which matters in a call with one small problem
+        return addressof(c_char.from_buffer(array.data))
+    except (TypeError, ValueError):  # read-only, strided or empty
+        return array.ctypes.data
+
+
 def addresses(*arrays: np.ndarray | None) -> list[c_void_p]:
     """Pointers, NULL for None. The caller keeps the arrays alive until C has returned."""
-    return [c_void_p(None if array is None else array.ctypes.data) for array in arrays]
+    return [c_void_p(None if array is None else _address(array)) for array in arrays]

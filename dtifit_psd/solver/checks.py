@@ -1,7 +1,6 @@
 """Turn a caller's arrays into finite float64 ones, or say what is wrong with them."""
 
 from itertools import combinations
-from math import isfinite
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from dtifit_psd.errors import InputError
 
 MAX_ORDER = 50  # the Newton matrix has m⁴/4 entries, and factoring it costs m⁶/12
+FEW_VALUES = 2000  # in an array this small, NumPy's cost for each call is all that counts
 ASYMMETRY_LIMIT = 1e-6  # relative; it lets float32 rounding through
 
 
@@ -24,7 +24,8 @@ def real_array(name: str, values: ArrayLike) -> np.ndarray:
 
 def require_finite(name: str, array: np.ndarray) -> None:
     # The extremes reveal NaN and infinity without a temporary of the array's size.
-    if array.size and not (isfinite(array.min()) and isfinite(array.max())):
+    values = array if array.size <= FEW_VALUES else np.array([array.min(), array.max()])
+    if np.count_nonzero(np.isfinite(values)) < values.size:
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise InputError(f"{name} is {array[where]} at index {where}. Every value must be finite.")
 
@@ -43,7 +44,9 @@ def square_matrices(name: str, values: ArrayLike) -> np.ndarray:
 
 def _is_exactly_symmetric(matrices: np.ndarray) -> bool:
     order = matrices.shape[-1]
-    if order > 5 or matrices.size < 2000:
+    if matrices.size <= FEW_VALUES:
+        return matrices.tobytes() == matrices.mT.tobytes()
+    if order > 5:
         return bool((matrices == matrices.mT).all())
     # NumPy is slow over short rows, so compare a pair of entries at a time, along the batch.
     pairs = combinations(range(order), 2)

@@ -43,7 +43,7 @@ def solve_packed(operators: np.ndarray, targets: np.ndarray, settings: SolverSet
     """Solve for operators (n or 1, k, k) and targets (n, k). No problem raises an exception."""
     solve = _in_kernel if kernel_serves(targets.shape[1], settings) else interior.solve_packed
     answers = solve(operators, targets, settings)
-    if answers.certified.all():
+    if np.count_nonzero(answers.certified) == len(targets):
         return answers
     failed = np.flatnonzero(~answers.certified & (answers.outcome != Outcome.BAD_OPERATOR))
     if failed.size:

@@ -95,6 +95,17 @@ def figure_1(orders: list[int], rng: np.random.Generator, path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
+def against_the_paper(results: Results) -> str:
+    """Whether `short-step` beats every row of the paper's Table 1."""
+    gains = {m: published.BY_ORDER[m][0] / row["short-step"].seconds for m, row in results.items()}
+    closest = min(gains, key=gains.__getitem__)
+    verdict = "beats" if gains[closest] > 1 else "does NOT beat"
+    return (
+        f"`short-step` {verdict} the paper's time in every row of Table 1. "
+        f"It is {gains[closest]:.3g} times as fast at m = {closest}, where it gains least.\n\n"
+    )
+
+
 @click.command(help=__doc__)
 @click.argument("folder", type=Path, default="paper-results")
 @click.option("--max-m", type=click.IntRange(2, 50), default=20, show_default=True)
@@ -103,9 +114,8 @@ def main(folder: Path, max_m: int, swapped: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     rng, orders = np.random.default_rng(0), [m for m in published.BY_ORDER if m <= max_m]
     threadpool_limits(1)
-    experiments.compare(
-        by_the_recipe(3, SAMPLES, np.random.default_rng(1)), False
-    )  # loads libraries
+    warm_up = by_the_recipe(3, SAMPLES, np.random.default_rng(1))
+    experiments.compare(warm_up, first_order=False)  # so that no timing pays for loading libraries
     figure_1(orders, rng, folder / "paper-figure-1.png")
     recipes = {m: by_the_recipe(m, SAMPLES, rng) for m in orders}
     by_order = {
@@ -131,6 +141,7 @@ def main(folder: Path, max_m: int, swapped: bool) -> None:
         f"Figure 1b at γ = 0.9: {experiments.figure_1b(0.9, None):g} iterations (paper: 11).\n\n"
         + markdown(["m", "Median κ", "Remark 4.2", "Remark 4.3", "central"], starts)
         + "\n"
+        + against_the_paper(by_order)
         + tables(1, "m", by_order, published.BY_ORDER)
         + tables(4, "κ", by_condition, published.BY_CONDITION)
     )

@@ -15,6 +15,7 @@ class Run(NamedTuple):
     x: np.ndarray  # (count, m, m)
     iterations: np.ndarray
     seconds: float  # a problem; for Clarabel by its own clock, without Python's share
+    seconds_called: float | None = None  # for Clarabel: the whole call, given its sparse matrices
 
 
 def _to_cone(k: int) -> np.ndarray:
@@ -28,11 +29,14 @@ def _solve_each(programs: list[tuple], k: int, tol: float) -> Run:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    started = time.perf_counter()
     solutions = [clarabel.DefaultSolver(*program, settings).solve() for program in programs]
+    seconds_called = (time.perf_counter() - started) / len(programs)
     return Run(
         dtifit_psd.unpack(np.array([solution.x[:k] for solution in solutions])),
         np.array([solution.iterations for solution in solutions]),
         float(np.mean([solution.solve_time for solution in solutions])),
+        seconds_called,
     )
 
 

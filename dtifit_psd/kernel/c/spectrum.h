@@ -64,6 +64,10 @@ INLINE void tridiagonalise(int n, vec *a, vec *beside) {
 /* The least eigenvalue of A's lower triangle, which it overwrites: from below, to 1e-6 of the
  * eigenvalues' spread. It bisects on the signs of the tridiagonal form's leading minors. */
 LIBRARY vec least_eigenvalue(int n, vec *a) {
+    if (n == 2) {
+        vec half_difference = 0.5 * (a[0] - a[3]);
+        return 0.5 * (a[0] + a[3]) - root(half_difference * half_difference + a[2] * a[2]);
+    }
     vec beside[n], high = a[0], widest = splat(0);
     tridiagonalise(n, a, beside);
     RANGE(i, 0, n) high = smaller(a[i * n + i], high), widest = larger(beside[i], widest);
