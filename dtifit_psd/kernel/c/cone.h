@@ -4,7 +4,7 @@
 #define EACH_COORDINATE(i, m) for (int i = 0; i < size_of(m); i++)
 
 INLINE vec cone_dot(int m, const vec *x, const vec *y) {
-    return m == 3 ? dot(6, x, y) : inner_product(size_of(m), x, y);
+    return m == 3 ? dot(3, x, y) + dot(3, x + 3, y + 3) : inner_product(size_of(m), x, y);
 }
 
 INLINE vec cone_trace(int m, const vec *x) {
@@ -92,6 +92,8 @@ INLINE void factor_newton(int m, unsigned wanted, const vec *operator, const vec
 }
 
 INLINE void solve_newton(int m, const vec *lu, vec *x) {
-    if (m == 3) solve_general(6, lu, x);
-    else solve_factored(size_of(m), lu, x);
+    if (m == 3) {
+        EACH(i, 6) x[i] += x[i]; /* as the factors are of twice the matrix */
+        solve_general(6, lu, x);
+    } else solve_factored(size_of(m), lu, x);
 }

@@ -57,9 +57,9 @@ INLINE int has_problems(const pass *job, const waiting_room *room) {
 INLINE mask is_short_of_goal(int m, const settings *set, const problem_group *group, vec gap,
                              const vec *s) {
     if (!has_relative_stop(set)) return gap >= group->fixed_goal;
+    if (!any(gap < set->tol)) return ~(mask){0};
     vec squared_distance = gap - cone_dot(m, group->unconstrained, s);
-    vec excess = gap * (1 / set->tol); /* squared below, which saves a square root */
-    return excess * excess >= smaller(larger(squared_distance, splat(1e-6)), splat(1));
+    return gap >= set->tol * root(smaller(larger(squared_distance, splat(1e-6)), splat(1)));
 }
 
 /* The value at `offset` in each lane's own array. */
@@ -145,6 +145,13 @@ INLINE void list_restarts(const pass *job, waiting_room *room) {
     }
 }
 
+/* Ask for the next group's operators at m = 3, where waiting for them would rival solving. */
+INLINE void prefetch_operators(const pass *job, int64_t first) {
+    const double *operators = job->io->operators + first * job->io->operator_stride;
+    const int values = lanes_left(first, job->count) * (int)job->io->operator_stride;
+    for (int i = 0; i < values; i += 8) __builtin_prefetch(operators + i);
+}
+
 /* Load a group of problems that need iterations, and return the lanes that they fill. Where only
  * some of a group do, they join the backlog, so that no lane seeks a start in vain. */
 INLINE unsigned load_hard_problems(int m, const pass *job, waiting_room *room) {
@@ -164,6 +171,7 @@ INLINE unsigned load_hard_problems(int m, const pass *job, waiting_room *room) {
         load_problems(m, job->io, room);
         if (from_backlog) return filled;
         room->next += used;
+        if (m == 3) prefetch_operators(job, room->next);
         unsigned hard = filled & answer_directly(m, job->io, room);
         if (hard == filled) return filled;
         FOR_LANES_IN(hard) room->backlog[room->backlog_length++] = room->group.index[lane];

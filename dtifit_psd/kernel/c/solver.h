@@ -45,13 +45,13 @@ INLINE void admit(int m, const batch *io, waiting_room *room, running_paths *pat
 INLINE unsigned advance(int m, const pass *job, int use_short_step, running_paths *paths) {
     const settings *set = job->set;
     const vec *operator = paths->group.operator;
-    vec *x = paths->group.x, *s = paths->group.s, mu = cone_dot(m, x, s) * (1. / m);
+    vec *x = paths->group.x, *s = paths->group.s;
     vec dx[MAX_SIZE], ds[MAX_SIZE], next_x[MAX_SIZE], next_s[MAX_SIZE];
     vec local[36], *lu = m == 3 ? local : job->scratch; /* a local array can stay in registers */
     factor_newton(m, paths->occupied, operator, x, s, paths->spread, lu);
     vec length = use_short_step
-        ? short_step(m, operator, lu, x, s, mu, set->gamma, set->sigma, dx, ds)
-        : predictor_corrector(m, operator, lu, x, s, mu, dx, ds);
+        ? short_step(m, operator, lu, x, s, set->gamma, set->sigma, dx, ds)
+        : predictor_corrector(m, operator, lu, x, s, dx, ds);
     EACH_COORDINATE(i, m) next_x[i] = x[i] + length * dx[i], next_s[i] = s[i] + length * ds[i];
     vec gap = cone_dot(m, next_x, next_s);
     mask inside = cone_contains(m, next_x) & cone_contains(m, next_s) & (gap > 0);

@@ -55,10 +55,11 @@ INLINE void newton_direction(int m, const vec *operator, const vec *lu, const ve
 
 /* Steps 2 and 3 of Algorithm 4.1. Each rule takes the factors of (4.20), writes a direction and
  * returns a step length. */
-INLINE vec short_step(int m, const vec *operator, const vec *lu, const vec *x, const vec *s, vec mu,
+INLINE vec short_step(int m, const vec *operator, const vec *lu, const vec *x, const vec *s,
                       double gamma, double sigma, vec *dx, vec *ds) {
     vec product[MAX_SIZE];
     cone_jordan(m, x, s, product);
+    vec mu = cone_trace(m, product) * (1. / m);
     newton_direction(m, operator, lu, product, sigma * mu, dx, ds);
     vec norms = root(cone_dot(m, dx, dx) * cone_dot(m, ds, ds));
     return smaller(sigma * gamma / 2 * mu / norms, splat(1));
@@ -71,12 +72,13 @@ INLINE vec reciprocal_reach(int m, const vec *white_x, const vec *white_s, const
 }
 
 INLINE vec predictor_corrector(int m, const vec *operator, const vec *lu, const vec *x,
-                               const vec *s, vec mu, vec *dx, vec *ds) {
+                               const vec *s, vec *dx, vec *ds) {
     vec white_x[MAX_ORDER * MAX_ORDER], white_s[MAX_ORDER * MAX_ORDER];
     vec product[MAX_SIZE], second_order[MAX_SIZE], x_affine[MAX_SIZE], s_affine[MAX_SIZE];
     cone_whitening(m, x, white_x);
     cone_whitening(m, s, white_s);
     cone_jordan(m, x, s, product);
+    vec mu = cone_trace(m, product) * (1. / m);
 
     newton_direction(m, operator, lu, product, splat(0), dx, ds);
     vec affine = 1 / larger(reciprocal_reach(m, white_x, white_s, dx, ds), splat(1));

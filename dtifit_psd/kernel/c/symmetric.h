@@ -2,35 +2,36 @@
  * sqrt(2). The twin of solver/symmetric.py. */
 
 static const int ON_DIAGONAL[6] = {1, 0, 0, 1, 0, 1};
-/* Where the matrix of L(X) can be non-zero. */
-static const int COUPLED[6][6] = {{1, 1, 1, 0, 0, 0}, {1, 1, 1, 1, 1, 0}, {1, 1, 1, 0, 1, 1},
-                                  {0, 1, 0, 1, 1, 0}, {0, 1, 1, 1, 1, 1}, {0, 0, 1, 0, 1, 1}};
 
 INLINE vec trace(const vec *x) { return x[0] + x[3] + x[5]; }
 
 INLINE void add_identity(vec *x, vec amount) { EACH(i, 6) if (ON_DIAGONAL[i]) x[i] += amount; }
 
+/* The last coordinate comes first, as that is the order in which a solve yields them. */
 INLINE void apply(const vec *matrix, const vec *x, vec *out) {
-    EACH(i, 6) out[i] = dot(6, matrix + 6 * i, x);
+    EACH(i, 6) out[i] = matrix[6 * i + 5] * x[5];
+    SPAN(back, 1, 6) EACH(i, 6) out[i] += matrix[6 * i + 5 - back] * x[5 - back];
 }
 
-/* The 6x6 matrix of L(X): Y -> (XY + YX)/2. */
-INLINE void jordan_matrix(const vec *x, vec *out) {
-    vec o = splat(0), a = x[1] * 0.5, b = x[2] * 0.5, c = x[4] * 0.5;
-    vec p = a * M_SQRT1_2, q = b * M_SQRT1_2, r = c * M_SQRT1_2;
-    vec xy = (x[0] + x[3]) * 0.5, xz = (x[0] + x[5]) * 0.5, yz = (x[3] + x[5]) * 0.5;
-    const vec rows[6][6] = {{x[0], a, b, o, o, o}, {a, xy, r, a, q, o}, {b, r, xz, o, p, b},
-                            {o, a, o, x[3], c, o}, {o, q, p, c, yz, c}, {o, o, b, o, c, x[5]}};
-    EACH(i, 6) EACH(j, 6) out[6 * i + j] = rows[i][j];
-}
+/* Unlike +0, adding it changes no number, so the compiler drops the addition. */
+#define NOTHING (-splat(0))
 
-INLINE void jordan(const vec *x, const vec *y, vec *out) {
-    vec left[36];
-    jordan_matrix(x, left);
-    EACH(i, 6) {
-        out[i] = left[7 * i] * y[i];
-        EACH(j, 6) if (j != i && COUPLED[i][j]) out[i] += left[6 * i + j] * y[j];
+/* Coordinate i of XY + YX, added to `sum`. */
+INLINE vec add_anticommutator(int i, const vec *x, const vec *y, vec sum) {
+    const vec xy = M_SQRT1_2 * x[1], xz = M_SQRT1_2 * x[2], yz = M_SQRT1_2 * x[4];
+    switch (i) {
+    case 0: return sum + (x[0] + x[0]) * y[0] + x[1] * y[1] + x[2] * y[2];
+    case 1: return sum + (x[0] + x[3]) * y[1] + x[1] * (y[0] + y[3]) + yz * y[2] + xz * y[4];
+    case 2: return sum + (x[0] + x[5]) * y[2] + x[2] * (y[0] + y[5]) + yz * y[1] + xy * y[4];
+    case 3: return sum + (x[3] + x[3]) * y[3] + x[1] * y[1] + x[4] * y[4];
+    case 4: return sum + (x[3] + x[5]) * y[4] + x[4] * (y[3] + y[5]) + xz * y[1] + xy * y[2];
+    default: return sum + (x[5] + x[5]) * y[5] + x[2] * y[2] + x[4] * y[4];
     }
+}
+
+/* (XY + YX)/2. */
+INLINE void jordan(const vec *x, const vec *y, vec *out) {
+    EACH(i, 6) out[i] = 0.5 * add_anticommutator(i, x, y, NOTHING);
 }
 
 /* Elimination without division. A cofactor determinant would drown in rounding near rank one. */
@@ -78,15 +79,19 @@ INLINE void add_barrier_hessian(const vec *matrix, const vec *w, vec *out) {
     }
 }
 
-/* The LU factors of L(S) + L(X)M. Forming each row as it is needed hides the divisions' delay. */
+/* The LU factors of 2(L(S) + L(X)M), which takes fewer products than its half. Forming each row
+ * as it is needed hides the divisions' delay. M is symmetric, so its rows serve as its columns. */
 INLINE void factor_newton_matrix(const vec *matrix, const vec *x, const vec *s, vec *lu) {
-    vec left[36];
-    jordan_matrix(x, left);
-    jordan_matrix(s, lu);
+    const vec o = NOTHING, xy = M_SQRT1_2 * s[1], xz = M_SQRT1_2 * s[2], yz = M_SQRT1_2 * s[4];
+    const vec from_s[6][6] = { /* 2L(S) */
+        {s[0] + s[0], s[1],        s[2],        o,           o,           o},
+        {s[1],        s[0] + s[3], yz,          s[1],        xz,          o},
+        {s[2],        yz,          s[0] + s[5], o,           xy,          s[2]},
+        {o,           s[1],        o,           s[3] + s[3], s[4],        o},
+        {o,           xz,          xy,          s[4],        s[3] + s[5], s[4]},
+        {o,           o,           s[2],        o,           s[4],        s[5] + s[5]}};
     EACH(i, 6) {
-        EACH(k, 6) if (COUPLED[i][k]) {
-            EACH(j, 6) lu[6 * i + j] += left[6 * i + k] * matrix[6 * k + j];
-        }
+        EACH(j, 6) lu[6 * i + j] = add_anticommutator(i, x, matrix + 6 * j, from_s[i][j]);
         factor_row(6, lu, i);
     }
 }
@@ -102,9 +107,11 @@ INLINE vec least_whitened_eigenvalue(const vec *w, const vec *y) {
 
     vec mean = (xx + yy + zz) * (1. / 3);
     xx -= mean, yy -= mean, zz -= mean;
-    vec square = (xx * xx + yy * yy + zz * zz) * (1. / 6) + (xy * xy + xz * xz + yz * yz) * (1. / 3);
+    vec square = (xx * xx + yy * yy + zz * zz) * (1. / 6)
+               + (xy * xy + xz * xz + yz * yz) * (1. / 3);
     vec spread = root(square);
-    vec determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz);
+    vec determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz)
+                    + xz * (xy * yz - yy * xz);
     /* Viete's root needs cos(2/3 acos t), which is smooth on [0, 1]: a Chebyshev fit. */
     vec t = root(larger(0.5 - determinant / (4 * square * spread), splat(0)));
     static const double terms[] = {-0.0021434888, 0.0106232446, -0.0265385404, 0.0515481509,
