@@ -46,12 +46,13 @@ INLINE unsigned advance(int m, const pass *job, int use_short_step, running_path
     const settings *set = job->set;
     const vec *operator = paths->group.operator;
     vec *x = paths->group.x, *s = paths->group.s;
-    vec dx[MAX_SIZE], ds[MAX_SIZE], next_x[MAX_SIZE], next_s[MAX_SIZE];
+    vec product[MAX_SIZE], dx[MAX_SIZE], ds[MAX_SIZE], next_x[MAX_SIZE], next_s[MAX_SIZE];
     vec local[36], *lu = m == 3 ? local : job->scratch; /* a local array can stay in registers */
+    cone_jordan(m, x, s, product);
     factor_newton(m, paths->occupied, operator, x, s, paths->spread, lu);
     vec length = use_short_step
-        ? short_step(m, operator, lu, x, s, set->gamma, set->sigma, dx, ds)
-        : predictor_corrector(m, operator, lu, x, s, dx, ds);
+        ? short_step(m, operator, lu, product, set->gamma, set->sigma, dx, ds)
+        : predictor_corrector(m, operator, lu, product, x, s, dx, ds);
     EACH_COORDINATE(i, m) next_x[i] = x[i] + length * dx[i], next_s[i] = s[i] + length * ds[i];
     vec gap = cone_dot(m, next_x, next_s);
     mask inside = cone_contains(m, next_x) & cone_contains(m, next_s) & (gap > 0);

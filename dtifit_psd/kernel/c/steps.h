@@ -53,12 +53,10 @@ INLINE void newton_direction(int m, const vec *operator, const vec *lu, const ve
     cone_apply(m, operator, dx, ds);
 }
 
-/* Steps 2 and 3 of Algorithm 4.1. Each rule takes the factors of (4.20), writes a direction and
- * returns a step length. */
-INLINE vec short_step(int m, const vec *operator, const vec *lu, const vec *x, const vec *s,
-                      double gamma, double sigma, vec *dx, vec *ds) {
-    vec product[MAX_SIZE];
-    cone_jordan(m, x, s, product);
+/* Steps 2 and 3 of Algorithm 4.1. Each rule takes the factors of (4.20) and the Jordan product of
+ * X and S, writes a direction and returns a step length. */
+INLINE vec short_step(int m, const vec *operator, const vec *lu, const vec *product, double gamma,
+                      double sigma, vec *dx, vec *ds) {
     vec mu = cone_trace(m, product) * (1. / m);
     newton_direction(m, operator, lu, product, sigma * mu, dx, ds);
     vec norms = root(cone_dot(m, dx, dx) * cone_dot(m, ds, ds));
@@ -71,13 +69,12 @@ INLINE vec reciprocal_reach(int m, const vec *white_x, const vec *white_s, const
     return -smaller(cone_least_eigenvalue(m, white_x, dx), cone_least_eigenvalue(m, white_s, ds));
 }
 
-INLINE vec predictor_corrector(int m, const vec *operator, const vec *lu, const vec *x,
-                               const vec *s, vec *dx, vec *ds) {
+INLINE vec predictor_corrector(int m, const vec *operator, const vec *lu, const vec *product,
+                               const vec *x, const vec *s, vec *dx, vec *ds) {
     vec white_x[MAX_ORDER * MAX_ORDER], white_s[MAX_ORDER * MAX_ORDER];
-    vec product[MAX_SIZE], second_order[MAX_SIZE], x_affine[MAX_SIZE], s_affine[MAX_SIZE];
+    vec corrected[MAX_SIZE], x_affine[MAX_SIZE], s_affine[MAX_SIZE];
     cone_whitening(m, x, white_x);
     cone_whitening(m, s, white_s);
-    cone_jordan(m, x, s, product);
     vec mu = cone_trace(m, product) * (1. / m);
 
     newton_direction(m, operator, lu, product, splat(0), dx, ds);
@@ -85,9 +82,9 @@ INLINE vec predictor_corrector(int m, const vec *operator, const vec *lu, const 
     EACH_COORDINATE(i, m) x_affine[i] = x[i] + affine * dx[i], s_affine[i] = s[i] + affine * ds[i];
     vec ratio = smaller(cone_dot(m, x_affine, s_affine) / ((double)m * mu), splat(1));
 
-    cone_jordan(m, dx, ds, second_order);
-    EACH_COORDINATE(i, m) product[i] += second_order[i];
-    newton_direction(m, operator, lu, product, ratio * ratio * ratio * mu, dx, ds);
+    cone_jordan(m, dx, ds, corrected);
+    EACH_COORDINATE(i, m) corrected[i] += product[i];
+    newton_direction(m, operator, lu, corrected, ratio * ratio * ratio * mu, dx, ds);
     vec fraction = 0.9 + 0.09 * affine;
     return fraction / larger(reciprocal_reach(m, white_x, white_s, dx, ds), fraction);
 }

@@ -36,8 +36,8 @@ INLINE void jordan(const vec *x, const vec *y, vec *out) {
 
 /* Elimination without division. A cofactor determinant would drown in rounding near rank one. */
 INLINE mask is_definite(const vec *x) {
-    vec yy = x[0] * x[3] - 0.5 * x[1] * x[1], zz = x[0] * x[5] - 0.5 * x[2] * x[2];
-    vec yz = M_SQRT1_2 * x[0] * x[4] - 0.5 * x[1] * x[2];
+    vec twice = x[0] + x[0], yy = twice * x[3] - x[1] * x[1], zz = twice * x[5] - x[2] * x[2];
+    vec yz = M_SQRT2 * x[0] * x[4] - x[1] * x[2];
     return (x[0] > 0) & (yy > 0) & (yy * zz > yz * yz);
 }
 
