@@ -12,17 +12,12 @@ INLINE vec inner_product(int n, const vec *a, const vec *b) {
 }
 
 /* out = A x, for A of `rows` by `columns`. */
-LIBRARY void matrix_times_vector(int rows, int columns, const vec *a, const vec *x, vec *out) {
+FUNCTION void matrix_times_vector(int rows, int columns, const vec *a, const vec *x, vec *out) {
     RANGE(i, 0, rows) out[i] = inner_product(columns, a + i * columns, x);
 }
 
-/* out = A B', which is AB where B is symmetric. `out` is neither A nor B. */
-LIBRARY void times_transpose(int n, const vec *a, const vec *b, vec *out) {
-    RANGE(i, 0, n) matrix_times_vector(n, n, b, a + i * n, out + i * n);
-}
-
 /* out = (A B' + B A')/2: the Jordan product, where both are symmetric. `out` is neither. */
-LIBRARY void symmetric_product(int n, const vec *a, const vec *b, vec *out) {
+FUNCTION void symmetric_product(int n, const vec *a, const vec *b, vec *out) {
     RANGE(i, 0, n) RANGE(j, 0, i + 1) {
         vec one = splat(0), other = splat(0);
         RANGE(p, 0, n) one += a[i * n + p] * b[j * n + p], other += b[i * n + p] * a[j * n + p];
@@ -57,7 +52,7 @@ INLINE void store_tile(int n, vec *corner, const vec *tile) {
 
 /* Crout's order, a tile at a time, so that each entry is written once. The rows that do not fill
  * a tile come first, where they cost least. */
-LIBRARY mask factor_in_tiles(int n, vec *a, int symmetric) {
+FUNCTION mask factor_in_tiles(int n, vec *a, int symmetric) {
     mask positive = ~(mask){0};
     RANGE(k, 0, n % TILE) positive &= factor_border(n, a, k, symmetric) > 0;
     for (int k = n % TILE; k < n; k += TILE) {
@@ -94,7 +89,7 @@ INLINE void factor_lu(int n, vec *a) { factor_in_tiles(n, a, 0); }
 INLINE mask factor_ldl(int n, vec *a) { return factor_in_tiles(n, a, 1); }
 
 /* x = A^-1 x, after `factor_lu` or `factor_ldl`. */
-LIBRARY void solve_factored(int n, const vec *factor, vec *x) {
+FUNCTION void solve_factored(int n, const vec *factor, vec *x) {
     RANGE(i, 1, n) x[i] -= inner_product(i, factor + i * n, x);
     RANGE(back, 0, n) {
         int i = n - 1 - back;

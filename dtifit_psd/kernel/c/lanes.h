@@ -13,7 +13,6 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define FUNCTION static __attribute__((noinline)) TARGET
-#define LIBRARY FUNCTION __attribute__((unused)) /* compiled only if something calls it */
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 /* Fully unrolled, so that small arrays live in registers. */
 #define SPAN(i, from, to) _Pragma("GCC unroll 14") for (int i = (from); i < (to); i++)
@@ -44,7 +43,7 @@ INLINE vec root(vec a) {
 }
 #endif
 
-/* One bit for each lane that is true. */
+/* One bit for each lane that is true. A mask is what a comparison gives: -1 or 0 in each lane. */
 INLINE unsigned lane_bits(mask where) {
 #if defined(INTRINSIC) && LANES == 8
     return _mm512_movepi64_mask((__m512i)where);

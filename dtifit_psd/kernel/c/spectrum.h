@@ -1,17 +1,10 @@
-/* Definiteness, inverses and the distance to the cone's boundary, for symmetric matrices of a size
+/* Whitening, inverses and the distance to the cone's boundary, for symmetric matrices of a size
  * known at run time. See dense.h for the conventions. Scratch matrices are on the stack. */
 
 enum { HALVINGS = 20 };
 
-/* It reads the lower triangle. */
-LIBRARY mask is_positive_definite(int n, const vec *a) {
-    vec copy[n * n];
-    RANGE(i, 0, n) RANGE(j, 0, i + 1) copy[i * n + j] = a[i * n + j];
-    return factor_ldl(n, copy);
-}
-
 /* The lower triangular W with W A W' = I. Returns the lanes where A is positive definite. */
-LIBRARY mask whitening_matrix(int n, const vec *a, vec *w) {
+FUNCTION mask whitening_matrix(int n, const vec *a, vec *w) {
     RANGE(i, 0, n) RANGE(j, 0, i + 1) w[i * n + j] = a[i * n + j];
     mask definite = factor_ldl(n, w);
     RANGE(i, 1, n) RANGE(j, 0, i) { /* L^-1 replaces L */
@@ -27,7 +20,7 @@ LIBRARY mask whitening_matrix(int n, const vec *a, vec *w) {
 }
 
 /* A^-1 = W'W, from A's whitening matrix. */
-LIBRARY void inverse_from_whitening(int n, const vec *w, vec *out) {
+FUNCTION void inverse_from_whitening(int n, const vec *w, vec *out) {
     RANGE(i, 0, n) RANGE(j, 0, i + 1) {
         vec sum = splat(0);
         RANGE(p, i, n) sum += w[p * n + i] * w[p * n + j];
@@ -63,7 +56,7 @@ INLINE void tridiagonalise(int n, vec *a, vec *beside) {
 
 /* The least eigenvalue of A's lower triangle, which it overwrites: from below, to 1e-6 of the
  * eigenvalues' spread. It bisects on the signs of the tridiagonal form's leading minors. */
-LIBRARY vec least_eigenvalue(int n, vec *a) {
+FUNCTION vec least_eigenvalue(int n, vec *a) {
     if (n == 2) {
         vec half_difference = 0.5 * (a[0] - a[3]);
         return 0.5 * (a[0] + a[3]) - root(half_difference * half_difference + a[2] * a[2]);
@@ -86,7 +79,7 @@ LIBRARY vec least_eigenvalue(int n, vec *a) {
 
 /* The least eigenvalue of W Y W', for A's whitening matrix W and a symmetric Y. If it is negative,
  * A + tY leaves the cone at t = -1/eigenvalue. */
-LIBRARY vec least_relative_eigenvalue(int n, const vec *w, const vec *y) {
+FUNCTION vec least_relative_eigenvalue(int n, const vec *w, const vec *y) {
     vec row[n], whitened[n * n];
     RANGE(i, 0, n) {
         RANGE(j, 0, i + 1) row[j] = inner_product(i + 1, w + i * n, y + j * n);
