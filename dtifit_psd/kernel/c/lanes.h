@@ -17,8 +17,10 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 /* Fully unrolled, so that small arrays live in registers. */
 #define SPAN(i, from, to) _Pragma("GCC unroll 14") for (int i = (from); i < (to); i++)
 #define EACH(i, count) SPAN(i, 0, count)
-/* Never unrolled: for lengths known only at run time, where unrolling only slows the build. */
-#define RANGE(i, from, to) _Pragma("GCC unroll 1") for (int i = (from); i < (to); i++)
+/* Never unrolled: for lengths known only at run time, where unrolling only slows the build.
+ * `to` is read once. */
+#define RANGE(i, from, to) \
+    _Pragma("GCC unroll 1") for (int i = (from), i##_end = (to); i < i##_end; i++)
 #ifdef __clang__ /* a loop whose length is known only at run time may stay rolled */
 #pragma clang diagnostic ignored "-Wpass-failed"
 #endif
