@@ -10,6 +10,7 @@ from support import RULES, noisy_voxels, tensors_with
 
 import dtifit_psd
 from dtifit_psd.kernel import library
+from dtifit_psd.kernel.runs import read_runs
 from dtifit_psd.model import tensors
 from dtifit_psd.model.least_squares import weighted_fit
 
@@ -76,6 +77,19 @@ def test_twin_eigensystems_are_accurate_at_repeated_eigenvalues(twice, values):
         np.testing.assert_allclose(
             vectors.T * found.T[:, None] @ vectors.T.mT, matrices, atol=2e-17
         )
+
+
+@pytest.mark.parametrize("instructions", library.instruction_sets())
+def test_twin_readers_of_masked_voxels_agree(monkeypatch, tmp_path, instructions):
+    monkeypatch.setenv(library.CHOICE_VARIABLE, instructions)
+    volumes = np.arange(5 * 67, dtype=np.int16).reshape(5, 67)
+    volumes.tofile(tmp_path / "volumes")
+    within = np.flatnonzero(np.random.default_rng(0).random(67) < 0.6)
+    spans, samples = np.arange(5) * volumes.strides[0], np.zeros((5, len(within)), np.int16)
+    with open(tmp_path / "volumes", "rb") as file:
+        assert read_runs(file.fileno(), spans, within, samples)
+        np.testing.assert_array_equal(samples, volumes[:, within])
+        assert not read_runs(file.fileno(), spans + volumes.strides[0], within, samples)
 
 
 def test_a_lane_does_not_depend_on_its_neighbours(twice):

@@ -55,13 +55,22 @@ def _owner(address, frame):
     raise LookupError(f"no caller holds the memory at {address:#x}, so it may have been freed")
 
 
-def _pointer_offsets(kind):
-    for name, field_kind in kind._fields_:
-        offset = getattr(kind, name).offset
-        if field_kind is ctypes.c_void_p:
-            yield offset
-        elif issubclass(field_kind, ctypes.Structure):
-            yield from (offset + inner for inner in _pointer_offsets(field_kind))
+def _pointer_offsets(kind, start=0):
+    """Where a ctypes type holds pointers."""
+    if kind is ctypes.c_void_p:
+        yield start
+    elif issubclass(kind, ctypes.Structure):
+        for name, member in kind._fields_:
+            yield from _pointer_offsets(member, start + getattr(kind, name).offset)
+    elif issubclass(kind, ctypes.Array):
+        for n in range(kind._length_):
+            yield from _pointer_offsets(kind._type_, start + n * ctypes.sizeof(kind._type_))
+
+
+def _files_among(arguments):
+    """Open files are passed to the kernel as descriptors, in structures' fields named `file`."""
+    structures = (getattr(argument, "_obj", None) for argument in arguments)
+    return [structure.file for structure in structures if hasattr(structure, "file")]
 
 
 class _Arena:
@@ -78,10 +87,9 @@ class _Arena:
             self.image += bytes((low - len(self.image)) % ALIGNMENT)
             start = self.offsets[low, high] = len(self.image)
             self.image += ctypes.string_at(low, high - low)
-            for offset in () if isinstance(buffer, np.ndarray) else _pointer_offsets(type(buffer)):
-                (address,) = WORD.unpack_from(self.image, start + offset)
-                translated = self.translate(address)
-                WORD.pack_into(self.image, start + offset, translated)
+            for pointer in _pointer_offsets(type(buffer), start):
+                translated = self.translate(*WORD.unpack_from(self.image, pointer))
+                WORD.pack_into(self.image, pointer, translated)
         return self.offsets[low, high]
 
     def translate(self, address):
@@ -107,6 +115,32 @@ class _Arena:
             np.copyto(own, after[part], where=changed[part])
 
 
+class _Driver:
+    """One running driver.c, which inherits the open `files`."""
+
+    def __init__(self, command, files=()):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self.process = subprocess.Popen(command, pass_fds=files, **pipes)
+        (self.base,) = WORD.unpack(self.process.stdout.read(WORD.size))
+        self.lock = threading.Lock()
+
+    def call(self, name, arguments, caller):
+        arena = _Arena(self.base, caller)
+        reals = [a.value for a in arguments if isinstance(a, ctypes.c_double)]
+        integers = [arena.as_integer(a) for a in arguments if not isinstance(a, ctypes.c_double)]
+        integers += [0] * (16 - len(integers))
+        reals += [0] * (8 - len(reals))
+        request = CALL.pack(name.encode(), len(arena.image), *integers, *reals) + arena.image
+        with self.lock:
+            self.process.stdin.write(request)
+            self.process.stdin.flush()
+            reply = self.process.stdout.read(WORD.size + len(arena.image))
+        if len(reply) < WORD.size + len(arena.image):
+            raise RuntimeError(f"the driver ended with status {self.process.wait()} in {name}")
+        arena.copy_back(reply[WORD.size :])
+        return WORD.unpack_from(reply)[0]
+
+
 class EmulatedLibrary:
     """`command` starts the driver. Each process that makes calls starts its own."""
 
@@ -116,26 +150,12 @@ class EmulatedLibrary:
     def __getattr__(self, name):
         return partial(self._call, name)
 
-    def _driver(self):
-        if os.getpid() not in self._drivers:
-            process = subprocess.Popen(self._command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-            (base,) = WORD.unpack(process.stdout.read(WORD.size))
-            self._drivers[os.getpid()] = process, base, threading.Lock()
-        return self._drivers[os.getpid()]
-
     def _call(self, name, *arguments):
-        process, base, lock = self._driver()
-        arena = _Arena(base, inspect.currentframe().f_back)
-        reals = [a.value for a in arguments if isinstance(a, ctypes.c_double)]
-        integers = [arena.as_integer(a) for a in arguments if not isinstance(a, ctypes.c_double)]
-        integers += [0] * (16 - len(integers))
-        reals += [0] * (8 - len(reals))
-        with lock:
-            process.stdin.write(CALL.pack(name.encode(), len(arena.image), *integers, *reals))
-            process.stdin.write(arena.image)
-            process.stdin.flush()
-            reply = process.stdout.read(WORD.size + len(arena.image))
-        if len(reply) < WORD.size + len(arena.image):
-            raise RuntimeError(f"the driver ended with status {process.wait()} in {name}")
-        arena.copy_back(reply[WORD.size :])
-        return WORD.unpack_from(reply)[0]
+        caller = inspect.currentframe().f_back
+        if files := _files_among(arguments):
+            driver = _Driver(self._command, files)
+            with driver.process:
+                return driver.call(name, arguments, caller)
+        if os.getpid() not in self._drivers:
+            self._drivers[os.getpid()] = _Driver(self._command)
+        return self._drivers[os.getpid()].call(name, arguments, caller)
