@@ -10,6 +10,7 @@ from dtifit_psd.io.tensor_formats import FORMATS
 from dtifit_psd.kernel import library
 from dtifit_psd.model.design import Design, build_design
 from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.model.status import Status
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.parallel import fit_in_chunks
@@ -34,7 +35,8 @@ def fit_scan(
     with progress_bar(progress, "Fitting", len(voxels), "voxel") as tick:
         fitted = fit_in_chunks(job, voxels, jobs, tick, progress)
         review(job.design, fitted.census, len(voxels), str(scan.image.path), scan.notes)
-        if observer:
+        # A fit of nothing is about to be refused, with the reason.
+        if observer and Status.FITTED.is_set(fitted.maps["status"]).any():
             observer.examine(voxels, fitted)
     return index, fitted
 

@@ -4,18 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtifit_psd.model.status import Status
-from dtifit_psd.notes import name_volumes
+from dtifit_psd.model.design import build_design
+from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.scan import Scan
+from dtifit_psd.qc import causes
 from dtifit_psd.qc.axes import AxisCheck, check_axes
-from dtifit_psd.qc.tissue import tissue_voxels
-
-SUSPECT_RESIDUAL = 0.2  # of a slice's predicted signal
-SLIGHT_SLICE = 0.15  # of the fullest slice's signal; in less, the residual is noise
-MANY_CONSTRAINED = 0.1
-LIVING_MD = (0.3e-3, 2.5e-3)  # mm²/s
+from dtifit_psd.qc.evidence import Evidence
+from dtifit_psd.qc.figures import quality_figures
 
 
 @dataclass(frozen=True)
@@ -28,56 +25,37 @@ class Assessment:
     figures: Record
 
 
-def _slice_residuals(scan: Scan, fitted: Fitted) -> np.ndarray:
-    measured, predicted = fitted.tallies["measured"], fitted.tallies["predicted"]
-    weight = measured.sum(axis=0)
-    counted = (weight >= SLIGHT_SLICE * weight.max()) & (predicted > 0)
-    residuals = np.full((scan.table.volumes, measured.shape[1]), np.nan)
-    residuals[scan.table.used] = measured / np.where(counted, predicted, np.nan) - 1
-    return residuals
-
-
-def assess(scan: Scan, index: np.ndarray, fitted: Fitted, method: str) -> Assessment:
-    tissue = tissue_voxels(fitted)
-    axes = check_axes(scan, index, fitted, tissue)
-    residuals = _slice_residuals(scan, fitted)
-    suspect = np.abs(residuals) > SUSPECT_RESIDUAL
-    constrained = float(Status.CONSTRAINED.is_set(fitted.maps["status"][0, tissue]).mean())
-    fa, md = (float(np.median(fitted.maps[name][0, tissue])) for name in ("FA", "MD"))
-
-    if axes.verdict == "wrong":
+def _warn_of_causes(evidence: Evidence, fitted: Fitted, axes: AxisCheck, figures: Record) -> None:
+    scan = evidence.scan
+    # Where the fit has found that the samples contradict the table, that explains the rest.
+    explained = fitted.census.finding is not None
+    if axes.verdict != "ok":
         scan.notes.warn(f"{scan.raw_table.bvecs_name}: {axes.finding}")
+    found = [causes.movement(evidence), causes.spoilt_slices(evidence, explained)]
+    if not explained:
+        found.append(causes.much_constrained(evidence, figures))
+        found.append(causes.unlike_living_tissue(evidence, figures))
+    for cause in filter(None, found):
+        scan.notes.warn(f"{scan.image.path}: {cause}")
+
+
+def assess(
+    scan: Scan, index: np.ndarray, fitted: Fitted, method: str, evidence: Evidence | None = None
+) -> Assessment:
+    """Judge the fit of the voxels numbered `index`, and give each cause to `scan.notes`.
+
+    `fitted` needs MD and `axes.MAPS`. Without `evidence`, the scan is read again to gather it.
+    """
+    if evidence is None:
+        design = build_design(scan.table, FitSettings(method), scan.confounds)
+        evidence = Evidence(scan, design).read_again(fitted)
+    axes = check_axes(scan, index, fitted, evidence.tissue)
+    figures = quality_figures(fitted, evidence)
+    _warn_of_causes(evidence, fitted, axes, figures)
+
     concerns = list(scan.notes.warnings)
-    if axes.verdict == "cannot tell":
-        concerns.append(f"{axes.finding}. Judge by the colour FA")
-    if suspect.any():
-        volumes = name_volumes(np.flatnonzero(suspect.any(axis=1)))
-        worst = np.unravel_index(np.nanargmax(np.abs(residuals)), residuals.shape)
-        remedy = "Try --method robust, or --exclude"
-        concerns.append(
-            f"The signal differs from the fit by over {SUSPECT_RESIDUAL:.0%} in {suspect.sum()} "
-            f"slice{'s' * bool(suspect.sum() > 1)} of {volumes}, most in slice {worst[1]} of "
-            f"volume {worst[0]}. That suggests dropout or motion. "
-            + ("The robust fit discounts such samples" if method == "robust" else remedy)
-        )
-    if constrained > MANY_CONSTRAINED:
-        concerns.append(
-            f"The constraint acted in {constrained:.0%} of the tissue, so noise or artefacts "
-            "dominate the smallest eigenvalue, and FA is biased upwards"
-        )
-    if not LIVING_MD[0] <= md <= LIVING_MD[1]:
-        concerns.append(
-            f"The median MD, {md:.2g} mm²/s, is unlike living tissue's. Check the b-values' units"
-        )
     level = "problem" if axes.verdict == "wrong" else "caution" if concerns else "good"
-    figures = {
-        "verdict": level,
-        "concerns": concerns,
-        "axes": axes.verdict,
-        "tissue_voxels": len(tissue),
-        "tissue_constrained": constrained,
-        "tissue_FA": fa,
-        "tissue_MD": md,
-        "suspect_slices": int(suspect.sum()),
-    }
-    return Assessment(level, concerns, axes, tissue, residuals, figures)
+    residuals = np.full((scan.table.volumes, evidence.slices.residuals.shape[1]), np.nan)
+    residuals[scan.table.used] = evidence.slices.residuals
+    figures = {"verdict": level, "concerns": concerns, "axes": axes.verdict} | figures
+    return Assessment(level, concerns, axes, evidence.tissue, residuals, figures)

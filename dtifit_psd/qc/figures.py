@@ -7,21 +7,35 @@ from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.reporter import Reporter
 from dtifit_psd.pipeline.scan import Scan
-from dtifit_psd.qc.tissue import tissue_voxels
+from dtifit_psd.plausibility.probe import median
+from dtifit_psd.qc.evidence import KURTOSIS_MAPS, Evidence
 
 
-def tissue_figures(fitted: Fitted, tissue: np.ndarray) -> Record:
+def _rounded(value: float | None) -> float | None:
+    return None if value is None or not np.isfinite(value) else round(value, 2)
+
+
+def quality_figures(fitted: Fitted, evidence: Evidence) -> Record:
+    """docs/quality.md defines each. A figure that could not be measured is None."""
+    tissue, motion = evidence.tissue, evidence.motion
     constrained = Status.CONSTRAINED.is_set(fitted.maps["status"][0, tissue])
+    measures = [name for name in ("FA", "MD", *KURTOSIS_MAPS) if name in fitted.maps]
     return {
         "tissue_voxels": len(tissue),
         "tissue_constrained": float(constrained.mean()),
-        "tissue_FA": float(np.median(fitted.maps["FA"][0, tissue])),
-        "tissue_MD": float(np.median(fitted.maps["MD"][0, tissue])),
+        **{f"tissue_{name}": median(fitted.maps[name][0, tissue]) for name in measures},
+        "suspect_slices": int(evidence.slices.suspect.sum()),
+        "SNR": _rounded(evidence.snr),
+        "motion_mm": _rounded(motion.largest_shift) if motion else None,
+        "motion_degrees": _rounded(motion.largest_rotation) if motion else None,
+        "moved_volumes": len(motion.moved) if motion else None,
     }
 
 
-def _figures(scan: Scan, index: np.ndarray, fitted: Fitted, record: Record) -> tuple[str, Record]:
-    return "", tissue_figures(fitted, tissue_voxels(fitted))
+def _without_page(
+    scan: Scan, index: np.ndarray, fitted: Fitted, record: Record, evidence: Evidence
+) -> tuple[str, Record]:
+    return "", quality_figures(fitted, evidence)
 
 
-FIGURES_ONLY = Reporter(("FA", "MD", "mean_weighted"), (), _figures, has_page=False)
+FIGURES_ONLY = Reporter((), (), _without_page, Evidence, has_page=False)

@@ -20,7 +20,7 @@ def _cell_shape(grid: Grid) -> np.ndarray:
 
 
 class CoarseSeries:
-    """Every volume in use, averaged over cells of a few voxels, in its stored units.
+    """Every volume in use, averaged over cells of a few voxels.
 
     `volumes` is (volumes, z, y, x), which is the order of storage, and `spacing` is in mm along
     x, y and z. Voxels left over at the far edges are dropped.
@@ -35,10 +35,15 @@ class CoarseSeries:
     def add(self, row: int, volume: np.ndarray) -> None:
         """Take in a flat volume. A cell with a sample that is not finite becomes zero."""
         sums = volume.reshape(self.grid.shape[::-1])
-        for axis, (cells, width) in enumerate(zip(self.volumes[0].shape, self.cell[::-1])):
+        for axis, (cells, width) in enumerate(zip(self.volumes[0].shape, self.cell[::-1], strict=True)):
             before = (slice(None),) * axis
             layers = [sums[*before, start : cells * width : width] for start in range(width)]
             sums = layers[0].astype(np.float32)
             for layer in layers[1:]:
                 sums += layer
         self.volumes[row] = np.where(np.isfinite(sums), sums, 0) / prod(self.cell)
+
+    def rescale(self, slope: float, intercept: float) -> None:
+        """From stored units to the image's own, once every volume is in."""
+        self.volumes *= slope
+        self.volumes += intercept

@@ -4,20 +4,18 @@ import numpy as np
 
 from dtifit_psd.model.status import Status
 from dtifit_psd.pipeline.chunks import Fitted
-
-
-TISSUE_BRIGHTNESS = 0.45  # of the typical level
-
-
-def typical_brightness(values: np.ndarray) -> float:
-    """The median weighted by energy, which is tissue's however much background there is."""
-    ordered = np.sort(values.clip(0)).astype(float)
-    energy = np.cumsum(np.minimum(ordered, ordered[len(ordered) * 995 // 1000]) ** 2)
-    return float(ordered[np.searchsorted(energy, energy[-1] / 2)])
+from dtifit_psd.plausibility.probe import is_tissue
 
 
 def tissue_voxels(fitted: Fitted) -> np.ndarray:
     """Positions of the fitted voxels whose weighted signal is near that of typical tissue."""
     inside = np.flatnonzero(Status.FITTED.is_set(fitted.maps["status"][0]))
-    brightness = fitted.maps["mean_weighted"][0, inside].clip(0)
-    return inside[brightness >= TISSUE_BRIGHTNESS * typical_brightness(brightness)]
+    return inside[is_tissue(fitted.maps["mean_weighted"][0, inside])]
+
+
+def scattered(numbers: np.ndarray) -> np.ndarray:
+    """A value from 0 to 1 for each whole number. Those under any bound are an even sample.
+
+    They are multiples of the golden ratio, so the length of an image's rows does not matter.
+    """
+    return numbers * (np.sqrt(5) - 1) / 2 % 1

@@ -18,6 +18,7 @@ MARGIN = 3.0  # standard errors by which a movement must pass a limit
 # Fluid rims the brain in the references alone, which can seem to move them by 2 mm. So a shell is
 # taken to have moved against the anchor only if staying put would match this much worse.
 PROVEN = 1.4
+NEAREST_PAIRS = 5
 # A head cannot stretch. Where a volume is distorted by over LEAST_DISTORTION of the radius, eddy
 # currents are at work, and its shift is in doubt by a share of the excess.
 LEAST_DISTORTION, DISTORTION_SHARE = 0.008, 0.5
@@ -96,14 +97,15 @@ def _as_pose(position: np.ndarray) -> np.ndarray:
 def _offset_if_still(positions: np.ndarray, rows: np.ndarray, anchor: np.ndarray) -> np.ndarray:
     """What to add to a shell's positions for them to match the anchor's that are nearest in time."""
     gaps = np.abs(rows[:, None] - anchor)
-    own, theirs = np.nonzero(gaps == gaps.min())
+    # Several pairs, so that one volume that moved does not take a whole shell with it.
+    own, theirs = np.nonzero(gaps <= np.sort(gaps, axis=None)[: NEAREST_PAIRS].max())
     return np.median(positions[anchor[theirs]] - positions[rows[own]], axis=0)
 
 
 def _track(
     points: Points, volumes: np.ndarray, table: GradientTable, anchor: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Every volume's position (volumes, 6) and its standard errors, against shell `anchor`."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Positions (volumes, 6) against shell `anchor`, their standard errors, and eddy's doubt."""
     poses, errors = np.zeros((len(volumes), 3, 4)), np.zeros((len(volumes), 6))
     aligned: list[AlignedShell] = []
     for rows in table.shells:
@@ -111,7 +113,7 @@ def _track(
         poses[rows], errors[rows] = shell.poses, _rigid_errors(shell)
     located = [rows[np.isfinite(errors[rows, 0])] for rows in table.shells]
     if not located[anchor].size:
-        return np.zeros_like(errors), np.full_like(errors, np.inf)
+        return np.zeros_like(errors), np.full_like(errors, np.inf), np.zeros_like(errors)
 
     weighted = [rows for rows in located if rows.size and not table.reference[rows[0]]]
     positions, doubt = _without_eddy_currents(poses, points.radius, table, weighted)
@@ -121,11 +123,11 @@ def _track(
         link = ShellLink(points, aligned[number].template, aligned[anchor].template)
         best, if_still = link.best_pose(), _offset_if_still(positions, rows, located[anchor])
         unmoved = best + _as_pose(if_still - _rigid_part(best))
-        proven = link.mismatch(unmoved) > PROVEN * link.mismatch(best)
+        proven = link.mismatch(unmoved) > PROVEN**points.scale * link.mismatch(best)
         positions[rows] += _rigid_part(best) if proven else if_still
         if len(table.shells[number]) == 1:  # it is known no better than those it is held against
             errors[rows] = np.median(errors[located[anchor]], axis=0)
-    return positions, np.hypot(errors, doubt)
+    return positions, errors, doubt
 
 
 def _separations(positions: np.ndarray, margins: np.ndarray) -> np.ndarray:
@@ -134,10 +136,10 @@ def _separations(positions: np.ndarray, margins: np.ndarray) -> np.ndarray:
     return np.linalg.norm(apart.clip(0).reshape(*apart.shape[:2], 2, 3), axis=3).max(axis=2)
 
 
-def _judge(points: Points, grid: Grid, positions: np.ndarray, errors: np.ndarray) -> Motion | None:
+def _judge(points: Points, grid: Grid, positions: np.ndarray, errors: np.ndarray, doubt: np.ndarray) -> Motion | None:
     shift_limits = np.maximum(SHIFT_LIMIT * grid.voxel_size, LEAST_SHIFT_LIMIT * points.radius)
     limits = np.concatenate([shift_limits, np.full(3, np.radians(ROTATION_LIMIT) * points.radius)])
-    margins = MARGIN * errors / limits
+    margins = MARGIN * np.hypot(errors, doubt) / limits
     located = np.flatnonzero(np.isfinite(margins).all(axis=1))
     if len(located) < 2:
         return None
@@ -147,10 +149,11 @@ def _judge(points: Points, grid: Grid, positions: np.ndarray, errors: np.ndarray
     separations = _separations((positions / limits)[located], margins[located])
     elsewhere = (separations[usual] >= 0.5) & (separations.max() >= 1)
 
-    # A figure is given if it is known to within the limit, or to within its own size.
+    # A figure is given if it is known to within the limit, or to within half its own size.
     for part in (SHIFT, TURN):
         size = np.linalg.norm((positions / limits)[:, part], axis=1)
-        positions[margins[:, part].max(axis=1) > np.maximum(size / 2, 1), part] = np.nan
+        margin = MARGIN * (errors / limits)[:, part].max(axis=1)
+        positions[margin > np.maximum(size / 2, 1), part] = np.nan
     to_world = grid.affine[:3, :3] / grid.voxel_size
     angles = np.degrees(np.arcsin((positions[:, TURN] / points.radius).clip(-1, 1)))
     rotations = np.sign(np.linalg.det(to_world)) * angles @ to_world.T

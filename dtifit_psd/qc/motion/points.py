@@ -7,7 +7,8 @@ p + A·p / radius + t. So each of its entries is a displacement in mm.
 
 import numpy as np
 
-from dtifit_psd.qc.tissue import TISSUE_BRIGHTNESS, typical_brightness
+from dtifit_psd.plausibility.probe import is_tissue
+from dtifit_psd.qc.tissue import scattered
 
 THINNEST = 8  # cells; along a shorter axis no movement can be followed
 MOST_POINTS, FEWEST_POINTS = 2000, 100
@@ -35,14 +36,13 @@ def smooth(volumes: np.ndarray, widths: np.ndarray) -> np.ndarray:
 def cells_near_tissue(template: np.ndarray) -> np.ndarray:
     """An even sample of the cells in and just round the tissue, as (3, points) along x, y, z."""
     followed = followed_axes(template)
-    tissue = template > TISSUE_BRIGHTNESS * typical_brightness(template.ravel())
+    tissue = is_tissue(template.ravel()).reshape(template.shape) & (template > 0)
     cells = np.array(np.nonzero(smooth(tissue.astype(np.float32), 1.0 * followed) > 0.1)[::-1])
     # The outermost layer is where anatomy enters and leaves the image.
     inner = (cells > 0) & (cells < np.array(template.shape[::-1])[:, None] - 1)
     cells = cells[:, inner[followed].all(axis=0)]
-    # Multiples of the golden ratio fall evenly, whatever the length of a row.
-    spread = np.arange(cells.shape[1]) * (np.sqrt(5) - 1) / 2 % 1
-    return cells[:, spread * cells.shape[1] < MOST_POINTS]
+    count = cells.shape[1]
+    return cells[:, scattered(np.arange(count)) * count < MOST_POINTS]
 
 
 def cropped_to(cells: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +61,7 @@ class Points:
     def __init__(
         self, cells: np.ndarray, spacing: np.ndarray, followed: np.ndarray, scale: float = 1.0
     ) -> None:
-        self.spacing, self.followed = spacing, followed
+        self.spacing, self.followed, self.scale = spacing, followed, scale
         self.cell_width = scale * float(np.median(spacing[followed]))
         self.free = np.outer(followed, [*followed, True])  # the entries of a pose that may change
         self.middle = cells.mean(axis=1, keepdims=True)

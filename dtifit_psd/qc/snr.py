@@ -1,0 +1,34 @@
+"""The signal-to-noise ratio of typical tissue, from a sample of its voxels."""
+
+import numpy as np
+
+from dtifit_psd.model.design import build_design
+from dtifit_psd.model.fitting import VoxelFit
+from dtifit_psd.model.gradients import GradientTable
+from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.pipeline.chunks import Voxels
+from dtifit_psd.plausibility.probe import median
+from dtifit_psd.uncertainty.noise import summarise
+from dtifit_psd.uncertainty.residuals import shell_residuals, volume_groups
+
+MOST_VOXELS = 2000
+
+
+@np.errstate(all="ignore")
+def tissue_snr(sample: Voxels, table: GradientTable) -> tuple[float, list[float]] | None:
+    """The median of S0 over the noise, and of each shell's mean signal over the noise.
+
+    The estimator in use plays no part, so fits compare. None where no sample is to spare.
+    """
+    if not (len(sample) and volume_groups(table)):
+        return None
+    sample = sample.part(slice(None, None, 1 + len(sample) // MOST_VOXELS))
+    fit = VoxelFit(build_design(table, FitSettings(solver="none")), sample.stored, sample.prior())
+    scatter, freedom, _ = summarise(shell_residuals(fit), fit.unconstrained.unit)
+    if not (known := (freedom > 0) & (scatter > 0)).any():
+        return None
+    # The median of a scatter lies below the noise, by Wilson and Hilferty's factor.
+    noise = scatter[known] / (1 - 2 / (9 * freedom[known])) ** 1.5
+    signal = (fit.observations.signal * fit.observations.unit)[:, known]
+    by_shell = [median(signal[rows].mean(axis=0) / noise) for rows in table.shells]
+    return median(fit.s0[known] / noise), by_shell
