@@ -5,7 +5,7 @@ neighbours, only which neighbour a fibre points at, so one fit serves all 24 can
 """
 
 from dataclasses import dataclass
-from itertools import permutations, product
+from itertools import permutations
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from dtifit_psd.model.frames import from_bvec_frame
 from dtifit_psd.model.settings import AXES
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.scan import Scan
+from dtifit_psd.qc.continuity import Fibres, Votes, votes_ahead, votes_beside
 
 MAPS = ("FA", "bvec_V1", "mean_weighted")
 # Up to overall sign, which a tensor cannot see; the identity comes first.
@@ -24,12 +25,14 @@ CANDIDATES = np.array(
         for signs in ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))
     ]
 )
-STEP = 1.8  # of the longest voxel edge, so that a seed cannot vote for itself
-MOST_SEEDS = 12_000
-LEAST_SEED_FA, SATURATED_FA = 0.2, 0.6
-BLOCK = 3  # steps; votes from blocks this wide count as independent
 LEAST_BLOCKS = 12
-SURE = 4.0  # standard errors
+# Leads, in standard errors: over every rival, to name the right table; and over the table as given,
+# to call that wrong, which is more because any of 23 rivals may be ahead by chance.
+SURE, SURELY_BEATEN, WORTH_TELLING = 4.0, 6.0, 1.0
+SURELY_BEATEN_BESIDE = 5.0
+# Of the possible votes from adjacent voxels. Ghosts and fat can win fewer with great regularity.
+LEAST_COHERENCE = 0.1
+THIN, COARSE = 8, 4.0  # slices, and mm
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class AxisCheck:
     scores: np.ndarray  # of CANDIDATES, with the best as 1
     seeds: int
     finding: str
+    contenders: tuple[str, ...] = ()  # arrangements of the file's axes that remain, best first
 
 
 def name_transform(transform: np.ndarray) -> str:
@@ -47,79 +51,127 @@ def name_transform(transform: np.ndarray) -> str:
     return " ".join("-" * int(row.sum() < 0) + AXES[np.abs(row).argmax()] for row in transform)
 
 
-def _agreement(field: np.ndarray, grid: Grid, at: np.ndarray, along: np.ndarray) -> np.ndarray:
-    """(field · along)², interpolated at the voxel coordinates `at`, which are (3, seeds)."""
-    strides = np.cumprod([1, *grid.shape[:2]])
-    corner = at.astype(np.intp)
-    above = (at - corner).astype(np.float32)
-    shares, base = (1 - above, above), strides @ corner
-    total = np.zeros(at.shape[1], np.float32)
-    for i, j, k in product((0, 1), repeat=3):
-        cosine = np.einsum("si,si->s", field.take(base + strides @ (i, j, k), axis=0), along)
-        total += shares[i][0] * shares[j][1] * shares[k][2] * cosine * cosine
-    return total
+def _what_is_lacking(grid: Grid, votes: Votes) -> str:
+    slices, longest_edge = min(grid.shape), grid.voxel_size.max()
+    lacks = []
+    if slices == 1:
+        lacks.append("one slice cannot show the sign of the axis through it")
+    elif slices < THIN:
+        lacks.append(f"{slices} slices show little of how fibres run through them")
+    if longest_edge > COARSE:
+        lacks.append(f"voxels of {longest_edge:.2g} mm are wider than most tracts")
+    if votes.by_block.shape[1] < LEAST_BLOCKS:
+        lacks.append(f"only {votes.seeds:,} voxels are anisotropic tissue")
+    elif not _is_coherent(votes):
+        lacks.append("the fibres are too straight or too noisy to continue one way and not another")
+    return ", and ".join(lacks or ["too few fibres curve or run obliquely"])
 
 
-def _votes(
-    grid: Grid, index: np.ndarray, fa: np.ndarray, v1: np.ndarray, file_to_bvec: np.ndarray
-) -> tuple[np.ndarray, int]:
-    """Each block's score for each candidate, (24, blocks), and the number of seeds."""
-    strength = np.sqrt(np.minimum(fa, SATURATED_FA))
-    field = np.zeros((grid.size, 3), np.float32)
-    field[index] = (v1 * strength).T
-    reach = (STEP * grid.voxel_size.max() / grid.voxel_size)[:, None]
-    position = np.array(np.unravel_index(index, grid.shape, order="F"))
-    # Near the edge, a candidate would lose merely by pointing out of the image.
-    clear = (position > reach) & (position < np.array(grid.shape)[:, None] - 1.01 - reach)
-    seeds = np.flatnonzero(np.all(clear, axis=0) & (fa > LEAST_SEED_FA))
-    seeds = seeds[np.argsort(index[seeds])][:: 1 + len(seeds) // MOST_SEEDS]
-    position, along = position[:, seeds], field[index[seeds]]
-    cells = np.ravel_multi_index(tuple((position // (BLOCK * reach)).astype(int)), grid.shape)
-    block = np.unique(cells, return_inverse=True)[1]
+def _is_coherent(votes: Votes) -> bool:
+    return bool(votes.totals.max() >= LEAST_COHERENCE * votes.possible)
 
-    file_to_voxel = from_bvec_frame("voxel", grid.affine) @ file_to_bvec
-    votes = []
-    for candidate in CANDIDATES:
-        step = reach * (file_to_voxel @ candidate @ file_to_bvec.T @ v1[:, seeds])
-        score = sum(_agreement(field, grid, position + way * step, along) for way in (1, -1))
-        votes.append(np.bincount(block, score))
-    return np.array(votes), len(seeds)
+
+def _can_count(votes: Votes) -> bool:
+    return votes.by_block.shape[1] >= LEAST_BLOCKS and votes.totals.max() > 0
+
+
+class _Standing:
+    """Where the candidates stand by one measure. `beaten_at` is the lead that condemns the table."""
+
+    def __init__(self, votes: Votes, beaten_at: float, flip: tuple[str, ...]) -> None:
+        self.votes, self.flips = votes, [-1 if axis in flip else 1 for axis in AXES]
+        self.best = int(votes.totals.argmax())
+        self.leads = votes.leads(self.best)
+        self.confidence = float(np.delete(self.leads, self.best).min())
+        coherent = _is_coherent(votes)
+        self.is_settled = coherent and self.confidence >= SURE
+        self.is_beaten = coherent and self.leads[0] >= beaten_at
+        order = np.argsort(-votes.totals, kind="stable")
+        self.contenders = order[self.leads[order] < SURE] if coherent else order
+
+    def transform(self, candidate: int) -> np.ndarray:
+        """For the file's vectors, which `--flip` has not touched."""
+        transform = CANDIDATES[candidate] * self.flips
+        return transform if transform.sum() > 0 else -transform
+
+    def name(self, candidate: int) -> str:
+        return name_transform(self.transform(candidate))
+
+    def check(self, verdict: str, finding: str, transform: np.ndarray | None = None) -> AxisCheck:
+        return AxisCheck(
+            verdict,
+            transform,
+            self.confidence,
+            self.votes.totals / self.votes.totals[self.best],
+            self.votes.seeds,
+            finding,
+            tuple(map(self.name, self.contenders)),
+        )
+
+
+def _settled(standing: _Standing) -> AxisCheck:
+    margin = f"by {standing.confidence:.1f} standard errors ({SURE:g} are needed)"
+    transform = standing.transform(standing.best)
+    if standing.best == 0:
+        return standing.check("ok", f"The axes are right: the table beats all 23 alternatives {margin}", transform)
+    return standing.check(
+        "wrong",
+        "The table's axes are wrong, and so is every direction. Replacing the file's x y z "
+        f"by {standing.name(standing.best)} beats all alternatives {margin}",
+        transform,
+    )
+
+
+def _beaten(standing: _Standing, lacking: str) -> AxisCheck:
+    names = [standing.name(candidate) for candidate in standing.contenders]
+    choice = " or ".join(names) if len(names) <= 4 else f"one of {len(names)}"
+    return standing.check(
+        "wrong",
+        f"The table's axes look wrong: {standing.name(standing.best)} is ahead of it by "
+        f"{standing.leads[0]:.1f} standard errors. The right arrangement may be {choice}, as {lacking}",
+    )
+
+
+def _undecided(standing: _Standing, lacking: str) -> AxisCheck:
+    rivals = [standing.name(candidate) for candidate in standing.contenders if candidate]
+    finding = f"Cannot tell whether the axes are right: {lacking}"
+    if standing.leads[0] >= WORTH_TELLING:
+        finding += (
+            f". Another arrangement, {standing.name(standing.best)}, is ahead of the table by "
+            f"{standing.leads[0]:.1f} standard errors, which proves nothing here"
+        )
+    elif len(rivals) < len(CANDIDATES) - 1:
+        remaining = f", all but {' and '.join(rivals)}" if len(rivals) <= 3 else ""
+        finding += f". {len(CANDIDATES) - 1 - len(rivals)} of the 23 alternatives are ruled out{remaining}"
+    return standing.check("cannot tell", f"{finding}. Check a whole brain from the same protocol")
+
+
+def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] = ()) -> AxisCheck:
+    """The verdict on the table that gave `fibres`, whose directions are in the bvec frame.
+
+    `file_to_bvec` is the table's `to_bvec_frame`, and `flip` the axes negated since it was read.
+    """
+    file_to_voxel = from_bvec_frame("voxel", fibres.grid.affine) @ file_to_bvec
+    turns = file_to_voxel @ CANDIDATES @ file_to_bvec.T
+    ahead, beside = votes_ahead(fibres, turns), votes_beside(fibres, turns)
+    measures = (ahead, SURELY_BEATEN), (beside, SURELY_BEATEN_BESIDE)
+    standings = [_Standing(votes, lead, flip) for votes, lead in measures if _can_count(votes)]
+    lacking = _what_is_lacking(fibres.grid, beside)
+    if not standings:
+        finding = f"Cannot tell whether the axes are right: {lacking}"
+        return AxisCheck("cannot tell", None, 0.0, np.zeros(len(CANDIDATES)), beside.seeds, finding)
+
+    # Neither measure decides for a candidate that the other has ruled out.
+    agreed = [s for s in standings if all(s.best in other.contenders for other in standings)]
+    if settled := [standing for standing in agreed if standing.is_settled]:
+        return _settled(settled[0])
+    if beaten := [standing for standing in standings if standing.is_beaten]:
+        return _beaten(beaten[-1], lacking)
+    return _undecided(standings[-1], lacking)
 
 
 def check_axes(scan: Scan, index: np.ndarray, fitted: Fitted, tissue: np.ndarray) -> AxisCheck:
     """`fitted` needs `MAPS`. The verdict is on the table as it was used, `--flip` included."""
-    fa, v1 = fitted.maps["FA"][0, tissue], fitted.maps["bvec_V1"][:, tissue]
-    votes, seeds = _votes(scan.image.grid, index[tissue], fa, v1, scan.raw_table.to_bvec_frame)
-    totals, blocks = votes.sum(axis=1), votes.shape[1]
-    if blocks < LEAST_BLOCKS or not totals.any():
-        finding = "Cannot tell whether the axes are right: there is too little anisotropic tissue"
-        finding += " away from the edges of the image"
-        return AxisCheck("cannot tell", None, 0.0, np.zeros(len(CANDIDATES)), seeds, finding)
-
-    best = int(totals.argmax())
-    lead = votes[best] - votes
-    leads = lead.mean(axis=1) * np.sqrt(blocks) / np.maximum(lead.std(axis=1, ddof=1), 1e-30)
-    confidence = float(np.delete(leads, best).min())
-    margin = f"by {confidence:.1f} standard errors, where {SURE:g} is sure"
-    transform = None
-    if confidence >= SURE:
-        flips = [-1 if axis in scan.inputs.table.flip else 1 for axis in AXES]
-        transform = CANDIDATES[best] * flips
-        transform *= 1 if transform.sum() > 0 else -1
-        verdict, finding = "ok", f"The axes are right: the table beats all 23 alternatives {margin}"
-        if best:
-            verdict = "wrong"
-            finding = (
-                "The table's axes are wrong, and so is every direction. Replacing the file's x y z "
-                f"by {name_transform(transform)} beats all alternatives {margin}"
-            )
-    elif leads[0] >= 1.5 * SURE:
-        verdict = "wrong"
-        finding = (
-            f"The table's axes look wrong: another arrangement beats it by {leads[0]:.1f} standard "
-            "errors. The data cannot tell which arrangement is right"
-        )
-    else:
-        verdict = "cannot tell"
-        finding = f"Cannot tell whether the axes are right: the best arrangement leads {margin}"
-    return AxisCheck(verdict, transform, confidence, totals / totals[best], seeds, finding)
+    fa = fitted.maps.get("plain_FA", fitted.maps["FA"])  # denoising would make neighbours alike
+    fibres = Fibres(scan.image.grid, index[tissue], fa[0, tissue], fitted.maps["bvec_V1"][:, tissue])
+    return judge_axes(fibres, scan.raw_table.to_bvec_frame, scan.inputs.table.flip)
