@@ -33,7 +33,8 @@ def _describe(found: dict[str, Any]) -> list[str]:
     "--write-bvecs",
     type=shared.FILE,
     metavar="FILE",
-    help="Write the table with its axes corrected, in the format in which it was given.",
+    help="Write the table with its axes corrected, as bvecs if it was given so, and otherwise "
+    "as a table for --grad.",
 )
 @shared.jobs_option
 @shared.force_option
@@ -66,7 +67,7 @@ def check(as_json: bool, write_bvecs: Path | None, **options: Any) -> None:
         )
     if write_bvecs:
         write_corrected_table(scan, transform, write_bvecs, options["force"])
-        say(f"Wrote {write_bvecs}.")
+        say(f"Wrote {write_bvecs}. Pass it as {'--bvecs' if scan.has_fsl_table else '--grad'}.")
     elif transform and found["verdict"] == "wrong":
         say("Run again with --write-bvecs FILE for the corrected table.")
     raise SystemExit(int(found["verdict"] == "wrong"))

@@ -31,7 +31,7 @@ LEAST_BLOCKS = 12
 SURE, SURELY_BEATEN, WORTH_TELLING = 4.0, 6.0, 1.0
 SURELY_BEATEN_BESIDE = 5.0
 # Of the possible votes from adjacent voxels. Ghosts and fat can win fewer with great regularity.
-LEAST_COHERENCE = 0.1
+LEAST_COHERENCE, HINT_OF_COHERENCE = 0.1, 0.05
 THIN, COARSE = 8, 4.0  # slices, and mm
 
 
@@ -62,13 +62,13 @@ def _what_is_lacking(grid: Grid, votes: Votes) -> str:
         lacks.append(f"voxels of {longest_edge:.2g} mm are wider than most tracts")
     if votes.by_block.shape[1] < LEAST_BLOCKS:
         lacks.append(f"only {votes.seeds:,} voxels are anisotropic tissue")
-    elif not _is_coherent(votes):
+    elif not _is_coherent(votes, HINT_OF_COHERENCE):
         lacks.append("the fibres are too straight or too noisy to continue one way and not another")
-    return ", and ".join(lacks or ["too few fibres curve or run obliquely"])
+    return "; ".join(lacks or ["too few fibres curve or run obliquely"])
 
 
-def _is_coherent(votes: Votes) -> bool:
-    return bool(votes.totals.max() >= LEAST_COHERENCE * votes.possible)
+def _is_coherent(votes: Votes, least: float = LEAST_COHERENCE) -> bool:
+    return bool(votes.totals.max() >= least * votes.possible)
 
 
 def _can_count(votes: Votes) -> bool:
@@ -87,7 +87,8 @@ class _Standing:
         self.is_settled = coherent and self.confidence >= SURE
         self.is_beaten = coherent and self.leads[0] >= beaten_at
         order = np.argsort(-votes.totals, kind="stable")
-        self.contenders = order[self.leads[order] < SURE] if coherent else order
+        telling = _is_coherent(votes, HINT_OF_COHERENCE)
+        self.contenders = order[self.leads[order] < SURE] if telling else order
 
     def transform(self, candidate: int) -> np.ndarray:
         """For the file's vectors, which `--flip` has not touched."""
@@ -113,7 +114,9 @@ def _settled(standing: _Standing) -> AxisCheck:
     margin = f"by {standing.confidence:.1f} standard errors ({SURE:g} are needed)"
     transform = standing.transform(standing.best)
     if standing.best == 0:
-        return standing.check("ok", f"The axes are right: the table beats all 23 alternatives {margin}", transform)
+        return standing.check(
+            "ok", f"The axes are right: the table beats all 23 alternatives {margin}", transform
+        )
     return standing.check(
         "wrong",
         "The table's axes are wrong, and so is every direction. Replacing the file's x y z "
@@ -135,14 +138,16 @@ def _beaten(standing: _Standing, lacking: str) -> AxisCheck:
 def _undecided(standing: _Standing, lacking: str) -> AxisCheck:
     rivals = [standing.name(candidate) for candidate in standing.contenders if candidate]
     finding = f"Cannot tell whether the axes are right: {lacking}"
-    if standing.leads[0] >= WORTH_TELLING:
+    if standing.leads[0] >= WORTH_TELLING and _is_coherent(standing.votes, HINT_OF_COHERENCE):
         finding += (
             f". Another arrangement, {standing.name(standing.best)}, is ahead of the table by "
-            f"{standing.leads[0]:.1f} standard errors, which proves nothing here"
+            f"{standing.leads[0]:.1f} standard errors, which is not enough here"
         )
-    elif len(rivals) < len(CANDIDATES) - 1:
+    if 0 in standing.contenders and len(rivals) < len(CANDIDATES) - 1:
         remaining = f", all but {' and '.join(rivals)}" if len(rivals) <= 3 else ""
-        finding += f". {len(CANDIDATES) - 1 - len(rivals)} of the 23 alternatives are ruled out{remaining}"
+        finding += (
+            f". {len(CANDIDATES) - 1 - len(rivals)} of the 23 alternatives are ruled out{remaining}"
+        )
     return standing.check("cannot tell", f"{finding}. Check a whole brain from the same protocol")
 
 
@@ -173,5 +178,7 @@ def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] =
 def check_axes(scan: Scan, index: np.ndarray, fitted: Fitted, tissue: np.ndarray) -> AxisCheck:
     """`fitted` needs `MAPS`. The verdict is on the table as it was used, `--flip` included."""
     fa = fitted.maps.get("plain_FA", fitted.maps["FA"])  # denoising would make neighbours alike
-    fibres = Fibres(scan.image.grid, index[tissue], fa[0, tissue], fitted.maps["bvec_V1"][:, tissue])
+    fibres = Fibres(
+        scan.image.grid, index[tissue], fa[0, tissue], fitted.maps["bvec_V1"][:, tissue]
+    )
     return judge_axes(fibres, scan.raw_table.to_bvec_frame, scan.inputs.table.flip)

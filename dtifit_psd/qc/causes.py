@@ -14,6 +14,7 @@ from dtifit_psd.qc.slices import SUSPECT_RESIDUAL
 MOST_EXCLUDED = 0.15  # of the volumes; losing more costs more than it gains
 MOST_WORSENING = 1.5  # of the condition number
 FEWEST_FOR_ROBUST = 12  # weighted volumes; with fewer, an outlier hides in the fit
+MOST_RUNS = 6
 MANY_CONSTRAINED = 0.1
 LIVING_MD = (0.3e-3, 2.5e-3)  # mm²/s
 HIGH_B = 1500.0  # s/mm²; beyond this a tensor's MD is low in any tissue
@@ -26,7 +27,10 @@ def _exclusion(evidence: Evidence, rows: np.ndarray) -> str | None:
     if loses_references or len(rows) > max(MOST_EXCLUDED * len(table.used), 1):
         return None
     volumes = sorted({*scan.inputs.table.exclude, *table.used[rows].tolist()})
-    options, model = replace(scan.inputs.table, exclude=tuple(volumes)), evidence.design.settings.model
+    options, model = (
+        replace(scan.inputs.table, exclude=tuple(volumes)),
+        evidence.design.settings.model,
+    )
     try:
         rest = interpret(scan.raw_table, table.volumes, options, Notes(), model=model)
     except InputError:
@@ -34,6 +38,15 @@ def _exclusion(evidence: Evidence, rows: np.ndarray) -> str | None:
     if rest.condition > MOST_WORSENING * table.condition:
         return None
     return f"--exclude {','.join(map(str, volumes))}"
+
+
+def _name_runs(volumes: np.ndarray) -> str:
+    """A movement usually lasts, so "volumes 10 to 20" says it best."""
+    runs = np.split(volumes, np.flatnonzero(np.diff(volumes) > 1) + 1)
+    if len(runs) > MOST_RUNS or len(volumes) < 2 * len(runs):
+        return name_volumes(volumes)
+    names = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"volumes {', '.join(names)}"
 
 
 def movement(evidence: Evidence) -> str | None:
@@ -44,7 +57,7 @@ def movement(evidence: Evidence) -> str | None:
     amount = " and ".join(f"{size:.1f} {unit}" for size, unit in sizes if size is not None)
     exclusion = _exclusion(evidence, motion.moved)
     return (
-        f"The subject moved by up to {amount}, with {name_volumes(table.used[motion.moved])} out "
+        f"The subject moved by up to {amount}, with {_name_runs(table.used[motion.moved])} out "
         "of line. That blurs the maps and raises FA. Motion is not corrected here: "
         + (f"pass {exclusion}, or " if exclusion else "")
         + "first run FSL's eddy, QSIPrep, TORTOISE or, for a cord, sct_dmri_moco"

@@ -6,6 +6,7 @@ import numpy as np
 
 from dtifit_psd.io.staging import staged
 from dtifit_psd.model.design import build_design
+from dtifit_psd.model.frames import from_bvec_frame
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Job
@@ -24,12 +25,14 @@ def as_record(check: axes.AxisCheck) -> Record:
         "finding": check.finding,
         "suggested_bvec_transform": None if check.transform is None else check.transform.tolist(),
         "confidence": round(check.confidence, 2),
+        "contenders": list(check.contenders),
         "seeds": check.seeds,
         "scores": dict(zip(names, check.scores.round(4).tolist(), strict=True)),
     }
 
 
 def check_scan(scan: Scan, jobs: int) -> Record:
+    """What `check --json` prints. Warnings from the samples are included."""
     # Directions need no constraint, and background voxels would spend most of the time on it.
     job = Job(build_design(scan.table, FitSettings(solver="none")), axes.MAPS, scan.masked)
     index, fitted = fit_scan(scan, job, jobs, progress=True)
@@ -39,11 +42,18 @@ def check_scan(scan: Scan, jobs: int) -> Record:
 
 
 def write_corrected_table(scan: Scan, transform: list[list[int]], path: Path, force: bool) -> None:
-    """Every entry of the table as it was given, in its own format, with only the axes changed."""
+    """Every entry of the table as it was given, with only the axes changed.
+
+    One file of FSL's bvecs is written as such. Any other table becomes MRtrix3's, in world
+    coordinates, and joined series get one table for all their volumes.
+    """
     bvals, bvecs = scan.raw_table.columns()
-    bvecs = np.nan_to_num(bvecs) @ np.transpose(transform) + 0.0  # which turns -0 into 0
-    rows = np.column_stack([bvecs, bvals]) if scan.inputs.grad else bvecs.T
+    bvecs = np.nan_to_num(bvecs) @ np.transpose(transform)
+    if scan.has_fsl_table:
+        rows = bvecs.T
+    else:
+        to_world = from_bvec_frame("world", scan.image.grid.affine) @ scan.raw_table.to_bvec_frame
+        rows = np.column_stack([(bvecs @ to_world.T).round(12), bvals])
+    lines = (" ".join(f"{value:.12g}" for value in row + 0.0) for row in rows)  # -0 becomes 0
     with staged([path], scan.files, force) as stage:
-        stage.path(path).write_text(
-            "".join(" ".join(f"{v:.12g}" for v in row) + "\n" for row in rows)
-        )
+        stage.path(path).write_text("".join(f"{line}\n" for line in lines))

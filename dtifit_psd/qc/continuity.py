@@ -61,7 +61,9 @@ class Votes:
         lead = self.by_block[candidate] - self.by_block
         # Candidates that a slice cannot tell apart differ only by rounding.
         least = 1e-4 * np.abs(self.by_block).mean() + 1e-30
-        return lead.mean(axis=1) * np.sqrt(lead.shape[1]) / np.maximum(lead.std(axis=1, ddof=1), least)
+        return (
+            lead.mean(axis=1) * np.sqrt(lead.shape[1]) / np.maximum(lead.std(axis=1, ddof=1), least)
+        )
 
 
 def _agreement_at(fibres: Fibres, at: np.ndarray, along: np.ndarray) -> np.ndarray:

@@ -109,7 +109,13 @@ class PicturedEvidence(Evidence):
     def _refit_slice(self, voxels: Voxels, row: int, place: int) -> ShownSlice:
         """Predictions for the whole scan would take as much memory as its samples."""
         part = voxels.part(np.flatnonzero(voxels.slices == place))
-        design = replace(self.design, settings=replace(self.design.settings, denoise=None, denoise_strength=None))
-        predicted = fit_in_chunks(Job(design, ("predicted",), masked=True), part, jobs=1).maps["predicted"]
+        design = replace(
+            self.design, settings=replace(self.design.settings, denoise=None, denoise_strength=None)
+        )
+        predicted = fit_in_chunks(Job(design, ("predicted",), masked=True), part, jobs=1).maps[
+            "predicted"
+        ]
         measured = np.nan_to_num(part.stored.signal()[row], posinf=0, neginf=0)
-        return ShownSlice(int(self.scan.table.used[row]), place, part.numbers, measured, predicted[row].copy())
+        return ShownSlice(
+            int(self.scan.table.used[row]), place, part.numbers, measured, predicted[row].copy()
+        )

@@ -35,7 +35,9 @@ class CoarseSeries:
     def add(self, row: int, volume: np.ndarray) -> None:
         """Take in a flat volume. A cell with a sample that is not finite becomes zero."""
         sums = volume.reshape(self.grid.shape[::-1])
-        for axis, (cells, width) in enumerate(zip(self.volumes[0].shape, self.cell[::-1], strict=True)):
+        for axis, (cells, width) in enumerate(
+            zip(self.volumes[0].shape, self.cell[::-1], strict=True)
+        ):
             before = (slice(None),) * axis
             layers = [sums[*before, start : cells * width : width] for start in range(width)]
             sums = layers[0].astype(np.float32)

@@ -1,43 +1,99 @@
-"""Draw a map in three anatomical planes, true to scale and labelled, however it is stored."""
+"""Cut a map along the anatomical axes, cropped to the anatomy, however it is stored."""
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, io_orientation
 
 from dtifit_psd.io.grid import Grid
+from dtifit_psd.qc.sheets import Scale, Tile, coloured, draw_sheet
 
 # The axis cut, the axes shown across and up, and the labels at left, right and top.
 PLANES = {"axial": (2, 0, 1, "LRA"), "coronal": (1, 0, 2, "LRS"), "sagittal": (0, 1, 2, "PAS")}
-WIDTH, TALLEST = 10.0, 4.4  # inches
+STRAY = 0.03  # of the fullest plane's voxels; a plane with fewer holds only specks
+MARGIN = 0.07  # of the anatomy's width
+BACKGROUND_BRIGHTNESS = 0.2
+FEWEST_FOR_CROSS_CUTS, THICK = 12, 2.5  # slices; and their thickness over a voxel's width
 
 
 class Planes:
-    """Cuts through the middle of the tissue, cropped to it. The subject's left is on the left."""
+    """Cuts through `tissue`, which holds positions in `index`. The subject's left is on the left."""
 
     def __init__(self, grid: Grid, index: np.ndarray, tissue: np.ndarray) -> None:
         self.grid, self.index = grid, index
         self.orientation = io_orientation(grid.affine)
         self.spacing = grid.voxel_size[np.argsort(self.orientation[:, 0])]
-        inside = np.zeros(len(index), bool)
-        inside[tissue] = True
-        positions = np.nonzero(self._in_ras(inside))
-        self.centre = [int(np.median(along)) for along in positions]
-        ends = [np.quantile(along, [0.001, 0.999]).astype(int) for along in positions]
-        self.crop = [slice(max(low - 4, 0), high + 6) for low, high in ends]
+        inside = self.upright(grid.scatter(index[tissue], np.ones(len(tissue), bool)))
+        self.centre, self.span, self.crop = [], [], []
+        for axis in range(3):
+            counts = inside.sum(axis=tuple({0, 1, 2} - {axis}))
+            low, high = np.flatnonzero(counts >= STRAY * counts.max())[[0, -1]]
+            margin = max(round(MARGIN * (high - low)), 3)
+            self.centre.append(int(np.searchsorted(counts.cumsum(), counts.sum() / 2)))
+            self.span.append((low, high))
+            self.crop.append(slice(max(low - margin, 0), high + margin + 1))
+        slices = np.array(inside.shape)
+        is_slab = (slices < FEWEST_FOR_CROSS_CUTS) | (self.spacing > THICK * self.spacing.min())
+        self.is_solid = not is_slab.any()  # if not, only its own slices are worth showing
+        self.main_plane = (
+            "axial" if is_slab[2] or self.is_solid else self._cutting(is_slab.argmax())
+        )
+        self.body = self._enclosed(inside)
 
-    def _in_ras(self, values: np.ndarray) -> np.ndarray:
-        return apply_orientation(self.grid.scatter(self.index, values), self.orientation)
+    def _enclosed(self, inside: np.ndarray) -> np.ndarray:
+        """The tissue with its holes filled, such as fluid and what lies far from the coils."""
+        enclosed = np.ones_like(inside)
+        for axis in PLANES[self.main_plane][1:3]:
+            enclosed &= np.logical_or.accumulate(inside, axis)
+            enclosed &= np.flip(np.logical_or.accumulate(np.flip(inside, axis), axis), axis)
+        return enclosed
+
+    def shade(self, plane: str, place: int) -> np.ndarray:
+        """A factor for a picture that dims the background, where maps show only noise."""
+        return np.where(self.cut([self.body], plane, place), 1, BACKGROUND_BRIGHTNESS)
+
+    @staticmethod
+    def _cutting(axis: int | np.integer) -> str:
+        return next(name for name, plane in PLANES.items() if plane[0] == axis)
+
+    def upright(self, volume: np.ndarray) -> np.ndarray:
+        """A flat or 3D volume of the grid, with its axes running right, forwards and up."""
+        return apply_orientation(volume.reshape(self.grid.shape, order="F"), self.orientation)
+
+    def volumes(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Upright volumes, from rows (components, voxels) over `index`."""
+        return [self.upright(self.grid.scatter(self.index, row)) for row in rows]
+
+    def stored_slice(self, number: int) -> tuple[str, int]:
+        """The plane and the place of a slice along the image's third axis."""
+        axis, way = self.orientation[2]
+        return self._cutting(int(axis)), number if way > 0 else self.grid.shape[2] - 1 - number
+
+    def cut(self, volumes: list[np.ndarray], plane: str, place: int) -> np.ndarray:
+        """A picture (height, width, components), with its lowest row first."""
+        axis, across, up, _ = PLANES[plane]
+        layers = (np.moveaxis(volume, axis, 0)[place] for volume in volumes)
+        return np.dstack([layer[self.crop[across], self.crop[up]].T for layer in layers])
+
+    def cross_cuts(self) -> list[tuple[str, int]]:
+        """Each plane through the middle of the tissue."""
+        return [(name, self.centre[plane[0]]) for name, plane in PLANES.items()]
+
+    def mosaic_cuts(self, count: int) -> list[tuple[str, int]]:
+        """Up to `count` parallel slices, evenly spaced through the tissue."""
+        low, high = self.span[PLANES[self.main_plane][0]]
+        places = low + (np.arange(count) + 0.5) / count * (high + 1 - low)
+        return [(self.main_plane, place) for place in sorted(set(places.astype(int).tolist()))]
+
+    def tile(
+        self, colours: np.ndarray, plane: str, label: str = "", outline: np.ndarray | None = None
+    ) -> Tile:
+        _, across, up, sides = PLANES[plane]
+        return Tile(colours, (self.spacing[across], self.spacing[up]), sides, label, outline)
 
     def cuts(self, rows: np.ndarray) -> list[np.ndarray]:
         """For rows (components, voxels), each plane's picture (height, width, components)."""
-        volumes = [self._in_ras(row) for row in rows]
-        pictures = []
-        for cut, across, up, _ in PLANES.values():
-            planes = (v.take(self.centre[cut], axis=cut) for v in volumes)
-            pictures.append(np.dstack([p[self.crop[across], self.crop[up]].T for p in planes]))
-        return pictures
+        volumes = self.volumes(rows)
+        return [self.cut(volumes, *where) for where in self.cross_cuts()]
 
     def draw(
         self,
@@ -47,43 +103,19 @@ class Planes:
     ) -> Figure:
         """One row with its colour map, upper limit and label; or three rows of RGB.
 
-        Where the row is zero, `under` shows through in grey.
+        It is shown in three planes, or a slab in a few of its slices. Where the row is zero,
+        `under` shows through in grey.
         """
-        pictures = self.cuts(rows)
-        if scale:
-            colours = ScalarMappable(Normalize(0, scale[1]), scale[0])
-            beneath = self.cuts(0 * rows if under is None else under)
-            pictures = [
-                np.where(picture != 0, colours.to_rgba(picture[..., 0])[..., :3], grey)
-                for picture, grey in zip(pictures, beneath, strict=True)
-            ]
-        sizes = [
-            (picture.shape[1] * self.spacing[across], picture.shape[0] * self.spacing[up])
-            for picture, (_, across, up, _) in zip(pictures, PLANES.values(), strict=True)
-        ]
-        tallest, widths = max(height for _, height in sizes), sum(width for width, _ in sizes)
-        gap = 0.08 * max(widths, 2 * tallest)
-        total_width, total_height = widths + 3 * gap, 1.2 * tallest
-        height = min(0.91 * WIDTH * total_height / total_width, TALLEST)
-        figure = Figure((WIDTH, max(height, 1.5)), facecolor="black")
-        axes = figure.add_axes((0, 0, 0.91, 1))
-        text = {"color": "white", "ha": "center", "va": "center", "fontsize": 10}
-        left = gap / 2
-        for picture, (width, height), (name, plane) in zip(
-            pictures, sizes, PLANES.items(), strict=True
-        ):
-            extent = left, left + width, -height / 2, height / 2
-            axes.imshow(picture.clip(0, 1), origin="lower", extent=extent, interpolation="nearest")
-            middle, margin = left + width / 2, 0.05 * tallest
-            places = (left - gap / 5, 0), (left + width + gap / 5, 0), (middle, height / 2 + margin)
-            for place, label in zip(places, plane[3], strict=True):
-                axes.text(*place, label, text)
-            axes.text(middle, -tallest / 2 - margin, name, text | {"color": "0.65"})
-            left += width + gap
-        axes.set(xlim=(0, total_width), ylim=(-total_height / 2, total_height / 2))
-        axes.set_axis_off()
-        if scale:
-            bar = figure.colorbar(colours, figure.add_axes((0.925, 0.15, 0.012, 0.7)))
-            bar.set_label(scale[2], color="white")
-            bar.ax.tick_params(colors="white", labelsize=9)
-        return figure
+        cuts = self.cross_cuts() if self.is_solid else self.mosaic_cuts(3)
+        colour_scale = Scale(*scale) if scale else None
+        volumes, beneath = self.volumes(rows), self.volumes(rows[:0] if under is None else under)
+        tiles = []
+        for plane, place in cuts:
+            values = self.cut(volumes, plane, place)
+            colours = coloured(values, colour_scale)
+            if colour_scale:
+                grey = self.cut(beneath, plane, place) if beneath else 0
+                colours = np.where(values != 0, colours, grey)
+            colours = colours * self.shade(plane, place)
+            tiles.append(self.tile(colours, plane, plane if self.is_solid else ""))
+        return draw_sheet(tiles, colour_scale)

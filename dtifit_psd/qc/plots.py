@@ -6,12 +6,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from dtifit_psd.model import shells
 from dtifit_psd.model.gradients import GradientTable
 from dtifit_psd.qc.axes import CANDIDATES, AxisCheck, name_transform
-from dtifit_psd.qc.planes import WIDTH
+from dtifit_psd.qc.motion.estimate import Motion
+from dtifit_psd.qc.sheets import WIDTH
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#e07b1a", "#b4bcc4"
+SHADE = "#fdeecf"
+AXIS_COLOURS = "#c9302c", "#2a8a43", BLUE  # as in colour FA
+LEAST_MOTION_SHOWN = 2.0  # mm or degrees
 
 
 def _chart(figure: Figure, box: tuple[float, float, float, float], **labels: str) -> Axes:
@@ -55,7 +58,30 @@ def iteration_histogram(iterations: np.ndarray) -> Figure:
     return figure
 
 
-def residuals(relative: np.ndarray) -> Figure:
+def motion(found: Motion, table: GradientTable) -> Figure:
+    """Shifts above rotations, on scales that do not magnify a still head's."""
+    figure = Figure((WIDTH, 3.8))
+    panels = (
+        (found.shifts, 0.56, "Shift (mm)", ("to the right", "forwards", "up")),
+        (found.rotations, 0.12, "Rotation (°)", ("pitch", "roll", "yaw")),
+    )
+    for values, bottom, label, names in panels:
+        axes = _chart(figure, (0.08, bottom, 0.77, 0.39), ylabel=label)
+        for series, name, colour in zip(values.T, names, AXIS_COLOURS, strict=True):
+            axes.plot(table.used, series, ".-", color=colour, label=name, linewidth=1, markersize=4)
+        reach = max(1.15 * np.abs(np.nan_to_num(values)).max(), LEAST_MOTION_SHOWN)
+        spans = [(volume - 0.5, 1) for volume in table.used[found.moved]]
+        axes.broken_barh(spans, (-reach, 2 * reach), color=SHADE, antialiased=False, linewidth=0)
+        axes.set(xlim=(-0.5, table.volumes - 0.5), ylim=(-reach, reach))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    figure.axes[0].tick_params(labelbottom=False)
+    figure.axes[1].set_xlabel("Volume")
+    return figure
+
+
+def residuals(relative: np.ndarray, ringed: tuple[np.ndarray, np.ndarray] | None = None) -> Figure:
+    """`relative` is (volumes, slices), and `ringed` the volumes and slices of the cells to mark."""
     figure = Figure((WIDTH, 3.6))
     axes = _chart(figure, (0.08, 0.14, 0.81, 0.82), xlabel="Volume", ylabel="Slice")
     axes.set_facecolor("0.85")
@@ -68,8 +94,10 @@ def residuals(relative: np.ndarray) -> Figure:
         aspect="auto",
         interpolation="nearest",
     )
+    if ringed is not None:
+        axes.plot(*ringed, "o", color=ORANGE, fillstyle="none", markersize=11, markeredgewidth=1.5)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True))
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.colorbar(
         image, figure.add_axes((0.905, 0.14, 0.015, 0.82)), label="Measured − fitted (%)"
     )
@@ -87,7 +115,7 @@ def scheme_and_check(table: GradientTable, check: AxisCheck) -> Figure:
         disc.add_patch(Circle((0, 0), radius, fill=False, color=GREY, linewidth=0.8))
     upper = table.bvecs * np.where(table.bvecs[:, 2:] < 0, -1, 1)
     flat = upper[:, :2] / np.sqrt(1 + upper[:, 2:])  # Lambert's equal-area projection
-    groups = [g for g in shells.group(table.bvals) if table.bvals[g[0]] > shells.REFERENCE_B]
+    groups = [rows for rows in table.shells if not table.reference[rows[0]]]
     for group in groups:
         disc.plot(*flat[group].T, "o", markersize=5, label=f"b={table.bvals[group].mean():.0f}")
     if len(groups) <= 6:

@@ -2,79 +2,122 @@
 
 import base64
 import io
+import os
+import re
 import shlex
 import threading
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
 
 import numpy as np
 from matplotlib import style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from dtifit_psd.model import shells
 from dtifit_psd.model.status import Status
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
-from dtifit_psd.pipeline.run import Reporter
+from dtifit_psd.pipeline.reporter import Reporter
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.qc import axes, plots
 from dtifit_psd.qc.assessment import Assessment, assess
+from dtifit_psd.qc.evidence import PicturedEvidence
 from dtifit_psd.qc.pages import render_page
-from dtifit_psd.qc.planes import Planes
+from dtifit_psd.qc.pictures import Pictures
+from dtifit_psd.qc.sheets import DOTS_PER_INCH
+from dtifit_psd.qc.verdict import HEADLINES
 
-DOTS_PER_INCH = 130
-HIGHLIGHT = np.array([[1], [0.5], [0.05]], np.float32)
+# The qualities of JPEG to try, and the size of one picture, such that any page stays under 3 MB.
+JPEG_QUALITIES, LARGEST_JPEG = (85, 70, 50, 30, 15), 130_000
+NAMES_THE_SEQUENCE = re.compile("dwi|dti|dki|diff|dmri|data|ep2d|eddy|scan", re.IGNORECASE)
+FOLDERS_IN_TITLE = 3
 _DRAWING = threading.Lock()  # a Dask worker runs scans on threads, and Matplotlib's state is global
 
 
 def _embedded(figure: Figure) -> str:
     """Anatomy is JPEG, so that the page stays small however noisy the scan."""
-    dark = figure.get_facecolor() == (0, 0, 0, 1)
-    kind, options = ("jpeg", {"quality": 88, "subsampling": 0}) if dark else ("png", {})
-    content = io.BytesIO()
-    figure.savefig(content, format=kind, dpi=DOTS_PER_INCH, pil_kwargs=options)
+    canvas = FigureCanvasAgg(figure)
+    figure.set_dpi(DOTS_PER_INCH)
+    canvas.draw()
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    kind = "jpeg" if figure.get_facecolor() == (0, 0, 0, 1) else "png"
+    for quality in JPEG_QUALITIES:
+        content = io.BytesIO()
+        picture.save(content, kind, quality=quality, compress_level=3)
+        if kind == "png" or content.tell() <= LARGEST_JPEG:
+            break
     return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
 
 
-def _figures(scan: Scan, index: np.ndarray, fitted: Fitted, found: Assessment) -> dict[str, Figure]:
-    maps, planes = fitted.maps, Planes(scan.image.grid, index, found.tissue)
+def _charts(
+    fitted: Fitted, evidence: PicturedEvidence, found: Assessment
+) -> Iterator[tuple[str, Figure]]:
+    maps, scan = fitted.maps, evidence.scan
+    if evidence.motion:
+        yield "motion", plots.motion(evidence.motion, scan.table)
+    rows, places = np.nonzero(evidence.slices.suspect)
+    yield "residuals", plots.residuals(found.residuals, (scan.table.used[rows], places))
+    yield "scheme", plots.scheme_and_check(scan.table, found.axes)
     constrained = Status.CONSTRAINED.is_set(maps["status"][0])
-    changed = (
-        np.flatnonzero(constrained) if scan.masked else found.tissue[constrained[found.tissue]]
+    counted = np.arange(len(constrained)) if scan.masked else found.tissue
+    changed = counted[constrained[counted]]
+    yield "fa_change", plots.fa_change(maps["unconstrained_FA"][0, changed], maps["FA"][0, changed])
+    yield "histogram", plots.iteration_histogram(maps["iterations"][maps["iterations"] > 0])
+
+
+def _title(path: Path) -> str:
+    """A name like dwi.nii.gz is every subject's, and it is the folders that tell them apart."""
+    if "sub-" in path.name or not NAMES_THE_SEQUENCE.search(path.name):
+        return path.name
+    return str(Path(*path.parts[-FOLDERS_IN_TITLE - 1 :]))
+
+
+def _render(
+    scan: Scan, index: np.ndarray, fitted: Fitted, record: Record, evidence: PicturedEvidence
+) -> tuple[str, Record]:
+    found = assess(scan, index, fitted, record["settings"]["method"], evidence)
+    pictures = Pictures(index, fitted, evidence)
+    drawn = chain(
+        pictures.of_the_scan(),
+        pictures.of_the_maps(),
+        pictures.of_the_solver(),
+        _charts(fitted, evidence, found),
     )
-    iterated = maps["iterations"][maps["iterations"] > 0]
-    most = float(np.quantile(iterated, 0.999)) if iterated.size else 1
-    return {
-        "fa": planes.draw(maps["FA"], ("gray", 1, "FA")),
-        "colour": planes.draw(1.3 * maps["colorFA"]),
-        "md": planes.draw(1e3 * maps["MD"], ("gray", 3, "MD (10⁻³ mm²/s)")),
-        "constrained": planes.draw(np.where(constrained, HIGHLIGHT, 0.8 * maps["FA"])),
-        "fa_change": plots.fa_change(maps["unconstrained_FA"][0, changed], maps["FA"][0, changed]),
-        "iterations": planes.draw(
-            maps["iterations"], ("plasma", most, "Iterations"), under=0.6 * maps["FA"]
-        ),
-        "histogram": plots.iteration_histogram(iterated),
-        "residuals": plots.residuals(found.residuals),
-        "scheme": plots.scheme_and_check(scan.table, found.axes),
-    }
-
-
-def _render(scan: Scan, index: np.ndarray, fitted: Fitted, record: Record) -> tuple[str, Record]:
-    found = assess(scan, index, fitted, record["settings"]["method"])
     with _DRAWING, style.context("default"):  # whatever the user's matplotlibrc says
-        figures = {name: _embedded(f) for name, f in _figures(scan, index, fitted, found).items()}
+        figures = {name: _embedded(figure) for name, figure in drawn}
+    path = Path(os.path.abspath(scan.image.path))
     page = render_page(
         "report.html",
-        name=scan.image.path.name,
+        title=_title(path),
+        path=path,
         record=record,
         found=found,
+        headline=HEADLINES[found.level],
+        concerns=[_without_path(text, scan) for text in found.concerns],
+        evidence=evidence,
         figures=figures,
-        shells=shells.describe(scan.table.bvals),
+        shells=shells.describe(scan.table.bvals, scan.table.reference_b),
         command=shlex.join(record["command"]),
     )
     return page, found.figures
 
 
+def _without_path(warning: str, scan: Scan) -> str:
+    """A warning opens with its file, which the page's title has given."""
+    for name in (str(scan.image.path), scan.raw_table.bvals_name, scan.raw_table.bvecs_name):
+        if warning.startswith(f"{name}: "):
+            return re.sub(
+                "^[a-z](?=[a-z])", lambda first: first[0].upper(), warning[len(name) + 2 :]
+            )
+    return warning
+
+
 REPORTER = Reporter(
-    maps=("MD", "colorFA", "unconstrained_FA", *axes.MAPS),
-    tallies=("measured", "predicted"),
+    maps=("colorFA", "unconstrained_FA", *axes.MAPS),
+    tallies=(),
     render=_render,
+    observer=PicturedEvidence,
 )

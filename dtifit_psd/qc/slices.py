@@ -72,7 +72,9 @@ def _log_brightness(sample: Voxels) -> np.ndarray:
     usual = signal.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
     expected = sample.sum_by_slice(present * usual)
     enough = expected > 0.5 * sample.sum_by_slice(usual[None])
-    return np.log(np.maximum(sample.sum_by_slice(signal) / np.where(enough, expected, np.nan), DARKEST))
+    return np.log(
+        np.maximum(sample.sum_by_slice(signal) / np.where(enough, expected, np.nan), DARKEST)
+    )
 
 
 def _model(design: Design) -> np.ndarray:
@@ -93,7 +95,9 @@ def _model(design: Design) -> np.ndarray:
 def _leave_out(row: int, redundancy: np.ndarray) -> np.ndarray:
     """The matrix that turns values into residuals, once volume `row` has no say in the fit."""
     own = redundancy[row, row]
-    return redundancy - np.outer(redundancy[row], redundancy[row]) / own if own > 1e-6 else redundancy
+    return (
+        redundancy - np.outer(redundancy[row], redundancy[row]) / own if own > 1e-6 else redundancy
+    )
 
 
 def _is_large(log_ratio: np.ndarray) -> np.ndarray:

@@ -18,7 +18,8 @@ def thumbnail(scan: Scan, index: np.ndarray, fitted: Fitted) -> bytes:
     """A JPEG of three planes side by side, each true to scale. `fitted` needs the report's maps."""
     planes = Planes(scan.image.grid, index, tissue_voxels(fitted))
     strip = Image.new("RGB", (SIDE * len(PLANES), SIDE))
-    cuts = planes.cuts(fitted.maps["colorFA"])
+    shades = (planes.shade(*where) for where in planes.cross_cuts())
+    cuts = map(np.multiply, planes.cuts(fitted.maps["colorFA"]), shades)
     for place, (cut, (_, across, up, _)) in enumerate(zip(cuts, PLANES.values(), strict=True)):
         extent = np.array([cut.shape[1], cut.shape[0]]) * planes.spacing[[across, up]]
         width, height = (max(round(side), 1) for side in SIDE * extent / extent.max())

@@ -7,7 +7,13 @@ import numpy as np
 from dtifit_psd.io.grid import Grid
 from dtifit_psd.model.gradients import GradientTable
 from dtifit_psd.qc.motion.gradient_effects import gradient_effects
-from dtifit_psd.qc.motion.points import FEWEST_POINTS, Points, cells_near_tissue, cropped_to, followed_axes
+from dtifit_psd.qc.motion.points import (
+    FEWEST_POINTS,
+    Points,
+    cells_near_tissue,
+    cropped_to,
+    followed_axes,
+)
 from dtifit_psd.qc.motion.registration import AlignedShell, ShellLink, align_shell
 from dtifit_psd.qc.overview import CoarseSeries
 
@@ -98,7 +104,7 @@ def _offset_if_still(positions: np.ndarray, rows: np.ndarray, anchor: np.ndarray
     """What to add to a shell's positions for them to match the anchor's that are nearest in time."""
     gaps = np.abs(rows[:, None] - anchor)
     # Several pairs, so that one volume that moved does not take a whole shell with it.
-    own, theirs = np.nonzero(gaps <= np.sort(gaps, axis=None)[: NEAREST_PAIRS].max())
+    own, theirs = np.nonzero(gaps <= np.sort(gaps, axis=None)[:NEAREST_PAIRS].max())
     return np.median(positions[anchor[theirs]] - positions[rows[own]], axis=0)
 
 
@@ -136,7 +142,9 @@ def _separations(positions: np.ndarray, margins: np.ndarray) -> np.ndarray:
     return np.linalg.norm(apart.clip(0).reshape(*apart.shape[:2], 2, 3), axis=3).max(axis=2)
 
 
-def _judge(points: Points, grid: Grid, positions: np.ndarray, errors: np.ndarray, doubt: np.ndarray) -> Motion | None:
+def _judge(
+    points: Points, grid: Grid, positions: np.ndarray, errors: np.ndarray, doubt: np.ndarray
+) -> Motion | None:
     shift_limits = np.maximum(SHIFT_LIMIT * grid.voxel_size, LEAST_SHIFT_LIMIT * points.radius)
     limits = np.concatenate([shift_limits, np.full(3, np.radians(ROTATION_LIMIT) * points.radius)])
     margins = MARGIN * np.hypot(errors, doubt) / limits

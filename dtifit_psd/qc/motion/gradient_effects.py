@@ -22,7 +22,12 @@ def _models(table: GradientTable) -> list[np.ndarray]:
     own = table.bvecs * np.sqrt(table.bvals / table.bvals.max())[:, None]
     previous = np.vstack([np.zeros(3), own[:-1]])
     contrast = outer_products(own)
-    return [own, np.hstack([own, previous]), np.hstack([own, contrast]), np.hstack([own, previous, contrast])]
+    return [
+        own,
+        np.hstack([own, previous]),
+        np.hstack([own, contrast]),
+        np.hstack([own, previous, contrast]),
+    ]
 
 
 def _least_absolute(matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
