@@ -1,12 +1,15 @@
 """The report: its verdict, its orientation, and how it behaves in a real browser."""
 
+import json
+import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
-from support import REAL, SAMPLE, Fit, arrays, needs, needs_real_scans, write_scan
+from support import REAL, SAMPLE, Fit, arrays, cli, needs, needs_real_scans, run, write_scan
 
 from dtifit_psd.io.grid import Grid
 from dtifit_psd.phantom import Phantom
@@ -40,7 +43,7 @@ def test_the_page_works_offline_and_shows_a_hostile_name_as_text(tmp_path, scan)
         page.goto(page_of(found).as_uri())
         assert page.inner_text("h1") == HOSTILE
         assert page.locator("script").count() == 0
-        assert page.locator("img").count() == page.locator("figcaption").count() == 9
+        assert page.locator("img").count() == page.locator("figcaption").count() == 15
         assert all(image.evaluate(COLOURS) > 50 for image in page.locator("img").all())
         assert all(
             "look for" in text.lower() for text in page.locator("figcaption").all_inner_texts()
@@ -71,7 +74,7 @@ def test_it_copes_with_other_settings_and_a_single_voxel(tmp_path, words):
     found = Fit(
         tmp_path, write_scan(tmp_path, data[7:8, 4:5, 8:9], bvals, bvecs), "--report", *words
     )
-    assert page_of(found).read_text().count("data:image/") == 9
+    assert page_of(found).read_text().count("data:image/") == 11
 
 
 @pytest.mark.parametrize(
@@ -99,3 +102,94 @@ def test_real_scans_get_the_right_verdict_in_under_3_mb(tmp_path, name, verdict)
     found = Fit(tmp_path, REAL / name / "dwi.nii.gz", "--report", "--maps", "FA")
     assert found.record["quality"]["verdict"] == verdict
     assert page_of(found).stat().st_size < 3e6
+
+
+def figures_of(found):
+    return re.findall(r'alt="(.*?)"', page_of(found).read_text())
+
+
+def test_the_verdict_reaches_the_terminal_and_only_a_good_one_is_quiet(tmp_path):
+    Phantom().write(tmp_path)
+    good = Fit(tmp_path, tmp_path / "dwi.nii.gz", "--report", "--maps", "FA")
+    assert good.said.splitlines()[-1] == f"No problem found. Report: {page_of(good)}"
+    assert Fit(tmp_path, tmp_path / "dwi.nii.gz", "--report", "--maps", "FA", "-q").said == ""
+
+    data, bvals, bvecs = arrays(tmp_path)
+    data[..., 10:] = np.roll(data[..., 10:], 1, axis=1)
+    dwi = write_scan(tmp_path, data, bvals, bvecs, np.diag([-3.5, 3.5, 3.5, 1]))
+    moved = Fit(tmp_path, dwi, "--report", "--maps", "FA", "-q")
+    cause, verdict = moved.said.splitlines()
+    assert re.match(r"Warning: .*moved by up to [34]\.\d mm.*eddy", cause)
+    assert verdict == f"Warning: Use with care. Report: {page_of(moved)}"
+
+
+def test_a_cause_that_the_fit_found_is_not_stated_again(tmp_path):
+    data, bvals, bvecs = arrays(SAMPLE)
+    found = Fit(tmp_path, write_scan(tmp_path, data, 30 * bvals, bvecs), "--report")
+    assert sum("median MD" in concern for concern in found.record["quality"]["concerns"]) == 1
+
+
+def test_two_subjects_get_different_titles_and_the_solver_comes_last(tmp_path):
+    pages = []
+    for subject in ("100307", "100408"):
+        dwi = write_scan(tmp_path / subject / "T1w" / "Diffusion", *arrays(SAMPLE))
+        found = Fit(tmp_path, dwi, "--report", "--maps", "FA")
+        pages.append(page_of(found).read_text())
+    for tag in ("title", "h1"):
+        first, second = (re.search(f"<{tag}>(.*)</{tag}>", page)[1] for page in pages)
+        assert "100307" in first
+        assert "100408" in second
+    assert figures_of(found)[0] == "Mean reference volume"
+    assert figures_of(found)[-2:] == ["Solver iterations", "Iterations in each voxel"]
+
+
+def test_kurtosis_gets_its_pictures_and_methods_and_its_constraints_are_no_fault(tmp_path):
+    cli("demo", tmp_path, "--model", "dki")
+    (page,) = tmp_path.rglob("*_report.html")
+    (record,) = tmp_path.rglob("*_fit.json")
+    quality, text = json.loads(record.read_text())["quality"], page.read_text()
+    assert quality["tissue_constrained"] > 0.1
+    assert quality["verdict"] == "good"
+    assert 0.3 < quality["tissue_MK"] < 1.5
+    assert all(f'alt="{kind} kurtosis"' in text for kind in ("Mean", "Axial", "Radial"))
+    assert "non-negative kurtosis" in text
+    assert "Valkonen" not in text
+
+
+def test_a_cord_in_a_noisy_field_fills_its_panel():
+    grid = Grid((80, 80, 5), np.diag([-1.0, 1, 10, 1]), True)
+    x, y, _ = np.indices(grid.shape).reshape(3, -1, order="F")
+    specks = np.random.default_rng(0).random(grid.size) < 2e-4
+    planes = Planes(
+        grid, np.arange(grid.size), np.flatnonzero((np.hypot(x - 30, y - 50) < 7) | specks)
+    )
+    assert planes.mosaic_cuts(12) == [("axial", place) for place in range(5)]
+    assert planes.cuts(np.ones((1, grid.size)))[0].shape == (19, 19, 1)
+    assert planes.draw(np.ones((3, grid.size))).get_figwidth() == 10
+
+
+def test_the_figures_of_a_study_need_no_drawing_and_no_mask(tmp_path):
+    Phantom(snr=25).write(tmp_path)
+    script = """if True:
+        import json, sys
+        from pathlib import Path
+        from dtifit_psd.model.settings import FitSettings
+        from dtifit_psd.notes import Notes
+        from dtifit_psd.pipeline.request import Inputs, Outputs
+        from dtifit_psd.pipeline.run import run_fit
+        from dtifit_psd.qc import study_reporter
+        reporter = study_reporter(False)
+        for mask in (None, Path("mask.nii.gz")):
+            inputs, outputs = Inputs(Path("dwi.nii.gz"), mask=mask), Outputs("dti", force=True)
+            record = run_fit(inputs, FitSettings(), outputs, Notes(), reporter=reporter)
+            print(json.dumps(record["quality"]))
+        assert not {"matplotlib", "scipy.ndimage", "jinja2"} & set(sys.modules)
+    """
+    without, masked = map(
+        json.loads, run(sys.executable, "-c", script, cwd=tmp_path).stdout.splitlines()
+    )
+    assert without["SNR"] == pytest.approx(25, rel=0.06)
+    assert without["motion_mm"] < 1
+    for key in ("tissue_FA", "tissue_MD", "SNR", "motion_mm", "motion_degrees"):
+        assert masked[key] == pytest.approx(without[key], rel=0.03)
+    assert not list(tmp_path.glob("*.html"))

@@ -76,7 +76,7 @@ def _can_count(votes: Votes) -> bool:
 
 
 class _Standing:
-    """Where the candidates stand by one measure. `beaten_at` is the lead that condemns the table."""
+    """Where the candidates stand by one measure. A lead of `beaten_at` condemns the table."""
 
     def __init__(self, votes: Votes, beaten_at: float, flip: tuple[str, ...]) -> None:
         self.votes, self.flips = votes, [-1 if axis in flip else 1 for axis in AXES]
@@ -131,7 +131,8 @@ def _beaten(standing: _Standing, lacking: str) -> AxisCheck:
     return standing.check(
         "wrong",
         f"The table's axes look wrong: {standing.name(standing.best)} is ahead of it by "
-        f"{standing.leads[0]:.1f} standard errors. The right arrangement may be {choice}, as {lacking}",
+        f"{standing.leads[0]:.1f} standard errors. The right arrangement may be {choice}; the "
+        f"scan cannot say, as {lacking}",
     )
 
 
@@ -141,7 +142,7 @@ def _undecided(standing: _Standing, lacking: str) -> AxisCheck:
     if standing.leads[0] >= WORTH_TELLING and _is_coherent(standing.votes, HINT_OF_COHERENCE):
         finding += (
             f". Another arrangement, {standing.name(standing.best)}, is ahead of the table by "
-            f"{standing.leads[0]:.1f} standard errors, which is not enough here"
+            f"{standing.leads[0]:.1f} standard errors, but the evidence is too weak"
         )
     if 0 in standing.contenders and len(rivals) < len(CANDIDATES) - 1:
         remaining = f", all but {' and '.join(rivals)}" if len(rivals) <= 3 else ""

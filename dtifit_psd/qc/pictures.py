@@ -3,40 +3,38 @@
 from collections.abc import Iterator
 
 import numpy as np
-from matplotlib.figure import Figure
+from PIL.Image import Image
 
 from dtifit_psd.model.status import Status
 from dtifit_psd.pipeline.chunks import Fitted
-from dtifit_psd.qc.evidence import KURTOSIS_MAPS, PicturedEvidence, ShownSlice
-from dtifit_psd.qc.planes import Planes
+from dtifit_psd.qc.evidence import KURTOSIS_MAPS
+from dtifit_psd.qc.planes import MOSAIC, STRIP
 from dtifit_psd.qc.sheets import Scale, coloured, draw_sheet
+from dtifit_psd.qc.views import PicturedEvidence, ShownSlice
 
-MOSAIC, STRIP = 12, 6  # slices
 COLOUR_BRIGHTNESS = 1.3
 HIGHLIGHT = np.array([[1], [0.5], [0.05]], np.float32)
 FA_SCALE = Scale("gray", 1, "FA")
-Named = Iterator[tuple[str, Figure]]
+Named = Iterator[tuple[str, Image]]
 
 
 def _brightest(values: np.ndarray, share: float = 0.99) -> float:
     """A scale's upper end, which a few wild voxels do not set."""
-    return float(np.quantile(values, share)) if values.size and values.max() > 0 else 1.0
+    highest = float(np.quantile(values, share)) if values.size else 0.0
+    return highest if highest > 0 else 1.0
 
 
 class Pictures:
-    """Each public method gives figures by the names that the template uses."""
+    """Each public method gives pictures by the names that the template uses."""
 
     def __init__(self, index: np.ndarray, fitted: Fitted, evidence: PicturedEvidence) -> None:
         self.maps, self.evidence, self.tissue = fitted.maps, evidence, evidence.tissue
-        self.index, self.masked = index, evidence.scan.masked
-        # The crop holds all of a mask, so that its outline can be judged.
-        shown = np.arange(len(index)) if self.masked else self.tissue
-        self.planes = Planes(evidence.scan.image.grid, index, shown)
+        self.index, self.planes = index, evidence.planes
         self.outline = self.planes.body
-        if self.masked:
+        if evidence.scan.masked:
             (self.outline,) = self.planes.volumes(np.ones((1, len(index)), bool))
 
-    def _mosaic(self, rows: np.ndarray, scale: Scale | None, count: int = MOSAIC) -> Figure:
+    def _mosaic(self, rows: np.ndarray, scale: Scale | None, count: int = MOSAIC) -> Image:
         planes = self.planes
         volumes = planes.volumes(rows)
         tiles = [
@@ -45,7 +43,7 @@ class Pictures:
         ]
         return draw_sheet(tiles, scale, one_row=count <= STRIP and planes.is_solid)
 
-    def _outlined(self, image: np.ndarray) -> Figure:
+    def _outlined(self, image: np.ndarray) -> Image:
         planes, scale = (
             self.planes,
             Scale("gray", 1.1 * _brightest(image[self.index[self.tissue]]), "Signal"),
@@ -61,12 +59,12 @@ class Pictures:
         ]
         return draw_sheet(tiles, scale)
 
-    def _beside_its_fit(self, shown: ShownSlice) -> Figure:
+    def _beside_its_fit(self, shown: ShownSlice) -> Image:
         planes, grid = self.planes, self.evidence.scan.image.grid
         plane, place = planes.stored_slice(shown.place)
         brightest = _brightest(shown.fitted[np.isin(shown.index, self.index[self.tissue])])
         grey = Scale("gray", 1.1 * brightest, "")
-        signed = Scale("RdBu_r", 50, "Difference (%)", -50)
+        signed = Scale("RdBu_r", 50, "%", -50)
         panels = {
             "measured": (shown.measured, grey),
             "fitted": (shown.fitted, grey),
@@ -82,9 +80,10 @@ class Pictures:
         for name, of_references in (("reference", True), ("weighted", False)):
             if (image := self.evidence.mean_image(of_references)) is not None:
                 yield name, self._outlined(image)
-        if "SNR" in self.maps:
-            highest = _brightest(self.maps["SNR"][0, self.tissue], 0.95)
-            yield "snr", self._mosaic(self.maps["SNR"], Scale("viridis", highest, "SNR"), STRIP)
+        if (snr := self.evidence.snr_rows) is not None:
+            in_tissue = snr[0, self.tissue]
+            highest = _brightest(in_tissue[in_tissue > 0], 0.95)
+            yield "snr", self._mosaic(snr, Scale("viridis", highest, "SNR"), STRIP)
         if self.evidence.worst_slice:
             yield "worst_slice", self._beside_its_fit(self.evidence.worst_slice)
 
@@ -93,8 +92,8 @@ class Pictures:
         yield "fa", self._mosaic(maps["FA"], FA_SCALE)
         yield "colour", self._mosaic(colours, None)
         if self.planes.is_solid:
-            yield "colour_planes", self.planes.draw(colours)
-        yield "md", self._mosaic(1e3 * maps["MD"], Scale("gray", 3, "MD (µm²/ms)"), STRIP)
+            yield "colour_planes", self.planes.sheet(colours)
+        yield "md", self._mosaic(1e3 * maps["MD"], Scale("gray", 3, "µm²/ms"), STRIP)
         for name in KURTOSIS_MAPS:
             if name in maps:
                 yield name, self._mosaic(maps[name], Scale("gray", 2, name), STRIP)
@@ -108,6 +107,6 @@ class Pictures:
         maps, iterations = self.maps, self.maps["iterations"]
         constrained = Status.CONSTRAINED.is_set(maps["status"][0])
         marked = np.where(constrained, HIGHLIGHT, 0.8 * maps["FA"])
-        yield "constrained", self.planes.draw(marked)
+        yield "constrained", self.planes.sheet(marked)
         scale = "plasma", _brightest(iterations[iterations > 0], 0.999), "Iterations"
-        yield "iterations", self.planes.draw(iterations, scale, under=0.6 * maps["FA"])
+        yield "iterations", self.planes.sheet(iterations, scale, under=0.6 * maps["FA"])

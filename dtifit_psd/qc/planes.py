@@ -3,12 +3,14 @@
 import numpy as np
 from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, io_orientation
+from PIL.Image import Image
 
 from dtifit_psd.io.grid import Grid
-from dtifit_psd.qc.sheets import Scale, Tile, coloured, draw_sheet
+from dtifit_psd.qc.sheets import DOTS_PER_INCH, Scale, Tile, coloured, draw_sheet
 
 # The axis cut, the axes shown across and up, and the labels at left, right and top.
 PLANES = {"axial": (2, 0, 1, "LRA"), "coronal": (1, 0, 2, "LRS"), "sagittal": (0, 1, 2, "PAS")}
+MOSAIC, STRIP = 12, 6  # slices
 STRAY = 0.03  # of the fullest plane's voxels; a plane with fewer holds only specks
 MARGIN = 0.07  # of the anatomy's width
 BACKGROUND_BRIGHTNESS = 0.2
@@ -16,7 +18,7 @@ FEWEST_FOR_CROSS_CUTS, THICK = 12, 2.5  # slices; and their thickness over a vox
 
 
 class Planes:
-    """Cuts through `tissue`, which holds positions in `index`. The subject's left is on the left."""
+    """Cuts through `tissue`, given as positions in `index`. The subject's left is on the left."""
 
     def __init__(self, grid: Grid, index: np.ndarray, tissue: np.ndarray) -> None:
         self.grid, self.index = grid, index
@@ -84,6 +86,12 @@ class Planes:
         places = low + (np.arange(count) + 0.5) / count * (high + 1 - low)
         return [(self.main_plane, place) for place in sorted(set(places.astype(int).tolist()))]
 
+    def positions_in(self, cuts: list[tuple[str, int]]) -> np.ndarray:
+        """The positions in `index` of the voxels that `cuts` show."""
+        (numbered,) = self.volumes(np.arange(1, len(self.index) + 1, dtype=np.int32)[None])
+        shown = np.concatenate([self.cut([numbered], *where).ravel() for where in cuts])
+        return np.sort(shown[shown > 0]) - 1
+
     def tile(
         self, colours: np.ndarray, plane: str, label: str = "", outline: np.ndarray | None = None
     ) -> Tile:
@@ -95,12 +103,12 @@ class Planes:
         volumes = self.volumes(rows)
         return [self.cut(volumes, *where) for where in self.cross_cuts()]
 
-    def draw(
+    def sheet(
         self,
         rows: np.ndarray,
         scale: tuple[str, float, str] | None = None,
         under: np.ndarray | None = None,
-    ) -> Figure:
+    ) -> Image:
         """One row with its colour map, upper limit and label; or three rows of RGB.
 
         It is shown in three planes, or a slab in a few of its slices. Where the row is zero,
@@ -119,3 +127,14 @@ class Planes:
             colours = colours * self.shade(plane, place)
             tiles.append(self.tile(colours, plane, plane if self.is_solid else ""))
         return draw_sheet(tiles, colour_scale)
+
+    def draw(
+        self,
+        rows: np.ndarray,
+        scale: tuple[str, float, str] | None = None,
+        under: np.ndarray | None = None,
+    ) -> Figure:
+        """`sheet`, as a Matplotlib figure."""
+        figure = Figure(dpi=DOTS_PER_INCH, facecolor="black")
+        figure.figimage(np.asarray(self.sheet(rows, scale, under)), resize=True)
+        return figure

@@ -12,9 +12,8 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib import style
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
+from PIL.Image import Image
 
 from dtifit_psd.model import shells
 from dtifit_psd.model.status import Status
@@ -24,11 +23,11 @@ from dtifit_psd.pipeline.reporter import Reporter
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.qc import axes, plots
 from dtifit_psd.qc.assessment import Assessment, assess
-from dtifit_psd.qc.evidence import PicturedEvidence
 from dtifit_psd.qc.pages import render_page
 from dtifit_psd.qc.pictures import Pictures
 from dtifit_psd.qc.sheets import DOTS_PER_INCH
 from dtifit_psd.qc.verdict import HEADLINES
+from dtifit_psd.qc.views import PicturedEvidence
 
 # The qualities of JPEG to try, and the size of one picture, such that any page stays under 3 MB.
 JPEG_QUALITIES, LARGEST_JPEG = (85, 70, 50, 30, 15), 130_000
@@ -37,19 +36,24 @@ FOLDERS_IN_TITLE = 3
 _DRAWING = threading.Lock()  # a Dask worker runs scans on threads, and Matplotlib's state is global
 
 
-def _embedded(figure: Figure) -> str:
+def _data_address(kind: str, content: io.BytesIO) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+def _embedded_picture(picture: Image) -> str:
     """Anatomy is JPEG, so that the page stays small however noisy the scan."""
-    canvas = FigureCanvasAgg(figure)
-    figure.set_dpi(DOTS_PER_INCH)
-    canvas.draw()
-    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    kind = "jpeg" if figure.get_facecolor() == (0, 0, 0, 1) else "png"
     for quality in JPEG_QUALITIES:
         content = io.BytesIO()
-        picture.save(content, kind, quality=quality, compress_level=3)
-        if kind == "png" or content.tell() <= LARGEST_JPEG:
+        picture.save(content, "jpeg", quality=quality, subsampling=0)
+        if content.tell() <= LARGEST_JPEG:
             break
-    return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
+    return _data_address("jpeg", content)
+
+
+def _embedded_chart(chart: Figure) -> str:
+    content = io.BytesIO()
+    chart.savefig(content, format="png", dpi=DOTS_PER_INCH, pil_kwargs={"compress_level": 3})
+    return _data_address("png", content)
 
 
 def _charts(
@@ -80,14 +84,10 @@ def _render(
 ) -> tuple[str, Record]:
     found = assess(scan, index, fitted, record["settings"]["method"], evidence)
     pictures = Pictures(index, fitted, evidence)
-    drawn = chain(
-        pictures.of_the_scan(),
-        pictures.of_the_maps(),
-        pictures.of_the_solver(),
-        _charts(fitted, evidence, found),
-    )
+    drawn = chain(pictures.of_the_scan(), pictures.of_the_maps(), pictures.of_the_solver())
     with _DRAWING, style.context("default"):  # whatever the user's matplotlibrc says
-        figures = {name: _embedded(figure) for name, figure in drawn}
+        figures = {name: _embedded_picture(picture) for name, picture in drawn}
+        figures |= {name: _embedded_chart(c) for name, c in _charts(fitted, evidence, found)}
     path = Path(os.path.abspath(scan.image.path))
     page = render_page(
         "report.html",

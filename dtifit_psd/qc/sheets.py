@@ -1,18 +1,21 @@
-"""Lay pictures of slices out on a black sheet, true to scale and as large as they will go."""
+"""Lay pictures of slices out on a black sheet, true to scale and as large as they will go.
+
+Pillow draws them, several times as fast as Matplotlib would.
+"""
 
 from dataclasses import dataclass
 from math import ceil
+from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
-from PIL import Image
+from matplotlib import colormaps, get_data_path
+from matplotlib.ticker import MaxNLocator
+from PIL import Image, ImageDraw, ImageFont
 
-WIDTH, TALLEST, SHORTEST = 10.0, 4.8, 1.6  # inches
-DOTS_PER_INCH = 130
-LEFT, RIGHT, ABOVE, BELOW = 0.25, 0.85, 0.25, 0.25  # inches, for labels and the colour bar
+WIDTH, DOTS_PER_INCH = 10.0, 130  # of every figure of the report
+ACROSS, TALLEST, SHORTEST = round(WIDTH * DOTS_PER_INCH), 620, 230  # pixels
+LEFT, RIGHT, ABOVE, BELOW = 32, 120, 34, 34  # pixels, for labels and the colour bar
+FONT = ImageFont.truetype(Path(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), 17)
 GAP = 0.03  # of a tile's width
 OUTLINE = (255, 70, 50)
 
@@ -64,11 +67,11 @@ def _pixels(tile: Tile, per_mm: float) -> Image.Image:
 
 
 def _arrangement(cell: np.ndarray, count: int, one_row: bool) -> tuple[int, float]:
-    """The number of columns that makes cells of this size largest, and the inches to a mm then."""
+    """The number of columns that makes cells of this size largest, and the pixels to a mm then."""
     options = [count] if one_row else range(count, 0, -1)
     scales = {
         columns: min(
-            (WIDTH - LEFT - RIGHT) / (columns * cell[0]),
+            (ACROSS - LEFT - RIGHT) / (columns * cell[0]),
             TALLEST / (ceil(count / columns) * cell[1]),
         )
         for columns in options
@@ -76,41 +79,41 @@ def _arrangement(cell: np.ndarray, count: int, one_row: bool) -> tuple[int, floa
     return max(scales.items(), key=lambda option: option[1])
 
 
-def draw_sheet(tiles: list[Tile], scale: Scale | None = None, one_row: bool = False) -> Figure:
+def _add_colour_bar(sheet: Image.Image, scale: Scale) -> None:
+    left, top, length = ACROSS - RIGHT + 28, round(0.2 * sheet.height), round(0.65 * sheet.height)
+    values = np.linspace(scale.highest, scale.lowest, length)[:, None, None]
+    bar = np.repeat(255 * coloured(values, scale), 14, axis=1).astype(np.uint8)
+    sheet.paste(Image.fromarray(bar), (left, top))
+    pen = ImageDraw.Draw(sheet)
+    pen.text((ACROSS - RIGHT / 2, top - 26), scale.label, "white", FONT, "mm")
+    for tick in MaxNLocator(4).tick_values(scale.lowest, scale.highest):
+        share = (scale.highest - tick) / (scale.highest - scale.lowest)
+        if -1e-6 <= share <= 1 + 1e-6:
+            pen.text((left + 20, top + share * length), f"{tick:.6g}", "white", FONT, "lm")
+
+
+def draw_sheet(tiles: list[Tile], scale: Scale | None = None, one_row: bool = False) -> Image.Image:
     """Tiles in reading order. Tiles with labels go in one row; a mosaic's sides are marked once."""
     labelled = any(tile.label for tile in tiles)
     cell = np.max([tile.size for tile in tiles], axis=0) * (1 + GAP * (4 if labelled else 1))
     columns, per_mm = _arrangement(cell, len(tiles), one_row or labelled)
-    used = cell * per_mm * (columns, ceil(len(tiles) / columns))
-    height = max(used[1] + ABOVE + BELOW, SHORTEST)
-    corner = np.array([LEFT + (WIDTH - LEFT - RIGHT - used[0]) / 2, (height - used[1]) / 2])
-
-    figure = Figure((WIDTH, height), DOTS_PER_INCH, facecolor="black")
-    sheet = Image.new("RGB", (round(WIDTH * DOTS_PER_INCH), int(height * DOTS_PER_INCH)))
-
-    def write(text: str, across: float, down: float, colour: str = "white") -> None:
-        figure.text(across / WIDTH, 1 - down / height, text, color=colour, ha="center", va="center")
-
+    cell *= per_mm
+    used = cell * (columns, ceil(len(tiles) / columns))
+    sheet = Image.new("RGB", (ACROSS, max(round(used[1]) + ABOVE + BELOW, SHORTEST)))
+    corner = np.array([LEFT + (ACROSS - LEFT - RIGHT - used[0]) / 2, (sheet.height - used[1]) / 2])
+    pen = ImageDraw.Draw(sheet)
     for number, tile in enumerate(tiles):
-        middle = corner + cell * per_mm * (np.array(divmod(number, columns)[::-1]) + 0.5)
-        (left, top), (right, bottom) = (
-            middle - tile.size * per_mm / 2,
-            middle + tile.size * per_mm / 2,
-        )
-        sheet.paste(
-            _pixels(tile, per_mm * DOTS_PER_INCH),
-            (round(left * DOTS_PER_INCH), round(top * DOTS_PER_INCH)),
-        )
+        row, column = divmod(number, columns)
+        across, down = corner + cell * (column + 0.5, row + 0.5)
+        picture = _pixels(tile, per_mm)
+        left, top = round(across - picture.width / 2), round(down - picture.height / 2)
+        sheet.paste(picture, (left, top))
         if labelled or number == 0:
-            write(tile.sides[0], left - 0.08, middle[1])
-            write(tile.sides[2], middle[0], top - 0.1)
+            pen.text((left - 10, down), tile.sides[0], "white", FONT, "mm")
+            pen.text((across, top - 13), tile.sides[2], "white", FONT, "mm")
         if labelled or number == columns - 1:
-            write(tile.sides[1], right + 0.08, middle[1])
-        write(tile.label, middle[0], corner[1] + used[1] + 0.08, "0.7")
-    figure.figimage(np.asarray(sheet), zorder=-1)
+            pen.text((left + picture.width + 10, down), tile.sides[1], "white", FONT, "mm")
+        pen.text((across, corner[1] + used[1] + 10), tile.label, "silver", FONT, "mm")
     if scale:
-        colours = ScalarMappable(Normalize(scale.lowest, scale.highest), scale.colour_map)
-        bar = figure.colorbar(colours, figure.add_axes((0.925, 0.15, 0.012, 0.7)))
-        bar.set_label(scale.label, color="white")
-        bar.ax.tick_params(colors="white", labelsize=9)
-    return figure
+        _add_colour_bar(sheet, scale)
+    return sheet

@@ -21,6 +21,7 @@ VOXELS_A_SLICE, FEWEST_VOXELS = 300, 10
 LARGE_SHELL = 15  # volumes; these can spare a tensor of their own
 LEAST_REDUNDANCY = 0.2  # 1 - leverage; with less, the others cannot speak for a volume
 DARK_FIRST = 1.1  # where two volumes only contradict each other, signal was lost, not gained
+ALIGNED = 0.5  # the range of a shell's log signal in a slice, over its directions
 DEEP_LOSS, END_SLICES = 0.35, 3
 DARKEST = 0.02  # of the usual signal; it bounds the logarithm
 
@@ -118,13 +119,23 @@ def _worst_first(values: np.ndarray, redundancy: np.ndarray) -> list[int]:
     return left_out
 
 
+def _is_beyond_misfit(residuals: np.ndarray, sound: np.ndarray) -> np.ndarray:
+    """Whether log residuals are more than the model can miss by in a shell with `sound` values.
+
+    Where a slice's fibres are aligned, it misses by a part of their anisotropy, and most of all
+    it falls short of the sharp peak of signal across them.
+    """
+    anisotropy = np.ptp(sound) if sound.size else 0.0
+    return (np.abs(residuals) > anisotropy / 2) & ((residuals < 0) | (anisotropy < ALIGNED))
+
+
 def _check_slice(
     values: np.ndarray, basis: np.ndarray, shells: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log residuals of one slice's volumes, and which are suspect."""
     present, values = np.isfinite(values), np.nan_to_num(values)
     redundancy = np.eye(len(values)) - basis @ basis.T
-    for row in np.flatnonzero(~present):
+    for row in np.flatnonzero(~present).tolist():
         redundancy = _leave_out(row, redundancy)
     suspect = np.zeros(len(values), bool)
     suspect[_worst_first(values, redundancy)] = True
@@ -143,9 +154,7 @@ def _check_slice(
         for rows in shells:
             peers = rows[telling[rows]] if telling[rows].sum() >= 6 else telling
             suspect[rows] &= sizes[rows] > SUSPECT_SCATTERS * 1.4826 * np.median(sizes[peers])
-            # The model's misfit to aligned fibres is large, but less than their own anisotropy.
-            others = values[rows][(present & ~suspect)[rows]]
-            suspect[rows] &= np.abs(left[rows]) > (np.ptp(others) / 2 if others.size else 0)
+            suspect[rows] &= _is_beyond_misfit(left[rows], values[rows][(present & ~suspect)[rows]])
         suspect &= _is_large(residuals())
     return np.where(present, residuals(), np.nan), suspect
 

@@ -24,6 +24,8 @@ MARGIN = 3.0  # standard errors by which a movement must pass a limit
 # Fluid rims the brain in the references alone, which can seem to move them by 2 mm. So a shell is
 # taken to have moved against the anchor only if staying put would match this much worse.
 PROVEN = 1.4
+SLAB = 14  # cells
+LINK_DOUBT = 0.5  # degrees, in the turn of one shell against another
 NEAREST_PAIRS = 5
 # A head cannot stretch. Where a volume is distorted by over LEAST_DISTORTION of the radius, eddy
 # currents are at work, and its shift is in doubt by a share of the excess.
@@ -101,11 +103,17 @@ def _as_pose(position: np.ndarray) -> np.ndarray:
 
 
 def _offset_if_still(positions: np.ndarray, rows: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-    """What to add to a shell's positions for them to match the anchor's that are nearest in time."""
+    """What to add to a shell's positions for them to match the anchor's nearest in time."""
     gaps = np.abs(rows[:, None] - anchor)
     # Several pairs, so that one volume that moved does not take a whole shell with it.
     own, theirs = np.nonzero(gaps <= np.sort(gaps, axis=None)[:NEAREST_PAIRS].max())
     return np.median(positions[anchor[theirs]] - positions[rows[own]], axis=0)
+
+
+def _proof_needed(points: Points, volumes: np.ndarray) -> float:
+    """More under wide filters, and in a slab, which shows the rim of fluid on one side alone."""
+    is_slab = np.array(volumes.shape[:0:-1])[points.followed].min() < SLAB
+    return PROVEN ** (points.scale * (2 if is_slab else 1))
 
 
 def _track(
@@ -129,8 +137,11 @@ def _track(
         link = ShellLink(points, aligned[number].template, aligned[anchor].template)
         best, if_still = link.best_pose(), _offset_if_still(positions, rows, located[anchor])
         unmoved = best + _as_pose(if_still - _rigid_part(best))
-        proven = link.mismatch(unmoved) > PROVEN**points.scale * link.mismatch(best)
-        positions[rows] += _rigid_part(best) if proven else if_still
+        if link.mismatch(unmoved) > _proof_needed(points, volumes) * link.mismatch(best):
+            positions[rows] += _rigid_part(best)
+            doubt[rows, TURN] += np.radians(LINK_DOUBT) * points.radius
+        else:
+            positions[rows] += if_still
         if len(table.shells[number]) == 1:  # it is known no better than those it is held against
             errors[rows] = np.median(errors[located[anchor]], axis=0)
     return positions, errors, doubt

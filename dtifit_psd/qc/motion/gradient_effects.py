@@ -11,7 +11,7 @@ import numpy as np
 from dtifit_psd.model.gradients import GradientTable
 from dtifit_psd.model.tensors import outer_products
 
-PASSES = 25
+PASSES = 15
 MOST_COLUMNS = 0.7  # of the number of jumps
 SUDDEN = 3.0  # median jumps
 CONVINCING = 0.7  # of the median jump; a model must leave less than this

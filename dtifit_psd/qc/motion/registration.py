@@ -20,6 +20,8 @@ OUTLYING = 3.0  # standard deviations at which a sample has half its weight
 # Correlations with the template, under which a volume, or its whole shell, is not located. That
 # happens in noise, and at b-values so high that each direction shows different tracts.
 LEAST_LIKENESS, LEAST_MEDIAN_LIKENESS = 0.5, 0.65
+MOST_DISTORTION = 0.12  # no eddy current stretches a volume more, but a failed search does
+MOST_LOST = 0.25  # of a shell
 TINY = 1e-20
 
 
@@ -113,8 +115,8 @@ def _register(
 
 
 def _half_templates(points: Points, edges: np.ndarray, poses: np.ndarray) -> np.ndarray:
-    """Two means (2, z, y, x) of different volumes, of which those that lie far off are realigned."""
-    far = poses.any(axis=(1, 2))
+    """Two means (2, z, y, x) of different volumes, with those that lie far off realigned."""
+    far = np.abs(poses).max(axis=(1, 2)) > 0
     chosen = np.arange(len(edges))
     if far.sum() > MOST_REALIGNED:
         chosen = np.linspace(0, len(edges) - 1, MOST_REALIGNED).round().astype(int)
@@ -129,9 +131,12 @@ def _errors(points: Points, halves: np.ndarray, found: _Registration) -> np.ndar
     first, second = (points.jacobian(half) for half in halves)
     shared = ((found.weights[:, None] * first) @ second.T).astype(float)
     errors = _standard_errors(points, (shared + shared.mT) / 2, found.pulls)
-    errors[found.likeness < LEAST_LIKENESS] = np.inf
-    if np.median(found.likeness) < LEAST_MEDIAN_LIKENESS:
-        errors[:] = np.inf
+    linear = found.poses[..., :3]
+    distortion = np.abs(linear + linear.mT).max(axis=(1, 2)) / (2 * points.radius)
+    lost = (found.likeness < LEAST_LIKENESS) | (distortion > MOST_DISTORTION)
+    # If many are lost, those that seem found have only met the template by chance.
+    hopeless = lost.sum() > max(MOST_LOST * len(lost), 1)
+    errors[lost | hopeless | (np.median(found.likeness) < LEAST_MEDIAN_LIKENESS)] = np.inf
     return errors
 
 
