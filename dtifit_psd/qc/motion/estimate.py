@@ -17,7 +17,7 @@ from dtifit_psd.qc.motion.points import (
 from dtifit_psd.qc.motion.registration import AlignedShell, ShellLink, align_shell
 from dtifit_psd.qc.overview import CoarseSeries
 
-SHIFT_LIMIT = 0.8  # voxels; under one, so that a movement of one voxel is never just missed
+SHIFT_LIMIT = 0.7  # voxels; under one, so that a movement of one voxel is never just missed
 LEAST_SHIFT_LIMIT = 0.015  # of the radius, for images interpolated to tiny voxels
 ROTATION_LIMIT = 2.0  # degrees
 MARGIN = 3.0  # standard errors by which a movement must pass a limit
