@@ -118,8 +118,10 @@ def test_tissue_figures_do_not_depend_on_a_mask(tmp_path):
     assert "only some scans have masks: none for 1 of 2, such as sub-2" in done.stderr
     masked, unmasked = table(tmp_path / "out")
     assert float(unmasked["median_FA"]) > 2 * float(masked["median_FA"])
-    for column in ("tissue_FA", "tissue_MD"):
+    for column in ("tissue_FA", "tissue_MD", "SNR"):
         assert float(unmasked[column]) == pytest.approx(float(masked[column]), rel=0.05)
+    assert float(masked["SNR"]) == pytest.approx(25, rel=0.2)
+    assert float(masked["motion_mm"]) < 1
     assert "Warning" not in cli("batch", source, tmp_path / "out", "--mask", "none").stderr
 
 
@@ -168,6 +170,7 @@ def test_kurtosis_fits_live_beside_tensor_fits(tmp_path, two_shells):
     rows = table(out)
     assert all(before.items() < now.items() for before, now in zip(tensor_rows, rows, strict=True))
     assert [row["dki_status"] for row in rows] == ["complete", "complete", "failed"]
+    assert abs(float(rows[0]["dki_tissue_MK"])) < 0.5
     for name, time in tensor_records.items():
         assert next(out.glob(f"{name}/dwi/*model-tensor_fit.json")).stat().st_mtime_ns == time
     assert "skipped 2" in cli("batch", source, out, "--model", "dki", status=1).stderr
