@@ -9,7 +9,7 @@ from dtifit_psd.model.fitting import Unconstrained, VoxelFit
 from dtifit_psd.model.least_squares import LinearFit
 from dtifit_psd.model.samples import Stored
 from dtifit_psd.uncertainty import precision
-from dtifit_psd.uncertainty.residuals import Residuals
+from dtifit_psd.uncertainty.residuals import Residuals, predicted_signal
 
 NOISE_EXAMPLES = 3
 
@@ -57,7 +57,7 @@ def evidence_rows(fit: VoxelFit, residuals: Residuals) -> dict[str, np.ndarray]:
     of one `unit`, the intensity that the voxel's fit counts as 1.
     """
     design, unit, estimate = fit.design, fit.unconstrained.unit, fit.estimate
-    predicted, b = precision.predicted_signal(fit), precision.typical_b(design)
+    predicted, b = predicted_signal(fit), precision.typical_b(design)
     unit_precision = precision.unit_precision(fit, predicted)
 
     log_s0 = np.log(unit)

@@ -33,18 +33,17 @@ class Rules(NamedTuple):
 
     own_weight: float = 0.45  # a nearest neighbour has 1
     # A neighbour's weight is halved by a difference of this χ², in all or in the deviatoric part.
-    edge: float = 40.0
-    deviatoric_edge: float = 8.0
+    edge: float = 70.0
+    deviatoric_edge: float = 7.0
     # A mean blurs. The blur of a second mean shows by how much, and this share of it is undone.
     sharpening: float = 0.9
     deviatoric_sharpening: float = 1.0
-    spread_share: float = 0.2  # of the neighbours' covariance; the rest their mean accounts for
+    spread_share: float = 0.25  # of the neighbours' covariance; the rest their mean accounts for
     # So few neighbours give a poor covariance, so its diagonal gains these shares.
     widening: float = 0.3
     deviatoric_widening: float = 0.4
-    anisotropy_variance: float = (
-        0.035  # relative: a tract is stronger in one voxel than in the next
-    )
+    # A tract's anisotropy varies between voxels by this relative variance, more than its direction.
+    anisotropy_variance: float = 0.08
     kept_covariance: float = 0.73  # of the last estimate's
 
 

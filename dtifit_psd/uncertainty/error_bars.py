@@ -17,6 +17,7 @@ from dtifit_psd.model.least_squares import LinearFit
 from dtifit_psd.model.maps import fractional_anisotropy
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.uncertainty import STANDARD_ERRORS, precision
+from dtifit_psd.uncertainty.residuals import predicted_signal
 
 # Half the corners of a cube: mean 0 and covariance I. Reversing an eigenvector negates two
 # coordinates, which leaves this set as it is, so the errors do not depend on the frame.
@@ -34,7 +35,7 @@ class ErrorBars:
 
     def __init__(self, fit: VoxelFit, noise: np.ndarray, freedom: np.ndarray) -> None:
         self.fit, self.freedom = fit, freedom
-        unit_precision = precision.unit_precision(fit, precision.predicted_signal(fit))
+        unit_precision = precision.unit_precision(fit, predicted_signal(fit))
         covariance = np.linalg.inv(precision.eliminate_s0(unit_precision)[0])
         scale = noise / fit.unconstrained.unit / precision.typical_b(fit.design)
         self.scale = np.where(fit.fitted, scale, 0)

@@ -11,7 +11,6 @@ from dtifit_psd.model.fitting import VoxelFit
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.uncertainty.residuals import sample_weights
 
-LOG_SIGNAL_RANGE = (-7.0, 2.0)  # in the voxel's unit; in pure noise a prediction can run wild
 RIDGE = 1e-11  # of a matrix's trace, which keeps it invertible whatever samples are lost
 
 
@@ -23,12 +22,6 @@ def typical_b(design: Design) -> float:
 def parameter_columns(design: Design) -> np.ndarray:
     """The design matrix for the seven parameters, (volumes, 7)."""
     return np.column_stack([np.ones(len(design.matrix)), design.matrix[:, -6:] / typical_b(design)])
-
-
-def predicted_signal(fit: VoxelFit) -> np.ndarray:
-    """(volumes, voxels), in each voxel's unit, and 1 where the fit failed."""
-    coefficients = np.where(fit.fitted, fit.estimate.coefficients, 0)
-    return np.exp(np.clip(fit.design.matrix @ coefficients, *LOG_SIGNAL_RANGE))
 
 
 def _weighted_products(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -44,7 +37,7 @@ def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
     """The parameters' inverse covariance (voxels, 7, 7), for noise of 1 in the voxel's unit.
 
     It is in the fitted coordinates, which a gradient field distorts. `predicted` is from
-    `predicted_signal`.
+    `residuals.predicted_signal`.
     """
     settings, columns = fit.design.settings, parameter_columns(fit.design)
     weights = sample_weights(fit)

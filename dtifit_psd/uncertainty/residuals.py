@@ -19,10 +19,11 @@ from dtifit_psd.model.tensors import outer_products
 AMPLE_FREEDOM, SCANT_FREEDOM = 5, 3
 QUARTIC_VOLUMES = 20  # a shell this large can spare 15 columns, which also follow crossing fibres
 QUARTIC_CONDITION = 30.0
+LOG_SIGNAL_RANGE = (-7.0, 2.0)  # in the voxel's unit; in pure noise a prediction can run wild
 
 
 class VolumeGroup(NamedTuple):
-    """Volumes that are fitted together, and the design matrix for their log signal."""
+    """Volumes that are fitted together, and the columns that describe them."""
 
     volumes: np.ndarray
     matrix: np.ndarray
@@ -42,13 +43,12 @@ class Residuals(NamedTuple):
 
 def _shell_group(table: GradientTable, volumes: np.ndarray) -> VolumeGroup | None:
     directions = table.bvecs[volumes]
-    relative_b = (table.bvals[volumes] / table.bvals[volumes].mean())[:, None]
     if len(volumes) >= QUARTIC_VOLUMES:
         # Scaled so that turning the directions keeps the condition number.
-        quartic = relative_b * monomials_at(directions) * np.sqrt(MULTIPLICITY)
+        quartic = monomials_at(directions) * np.sqrt(MULTIPLICITY)
         if condition_number(quartic) < QUARTIC_CONDITION:
             return VolumeGroup(volumes, quartic)
-    quadratic = relative_b * outer_products(directions)
+    quadratic = outer_products(directions)
     if len(volumes) > 6 and condition_number(quadratic) < SINGULAR_CONDITION:
         return VolumeGroup(volumes, quadratic)
     return None
@@ -90,21 +90,24 @@ def sample_weights(fit: VoxelFit) -> np.ndarray | None:
     return (1 - np.abs(doubt, dtype=float)) * (1 if weights is None else weights)
 
 
+def predicted_signal(fit: VoxelFit, volumes: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """(volumes, voxels), in each voxel's unit, and 1 where the fit failed."""
+    coefficients = np.where(fit.fitted, fit.estimate.coefficients, 0)
+    return np.exp(np.clip(fit.design.matrix[volumes] @ coefficients, *LOG_SIGNAL_RANGE))
+
+
 def _fitted_signal(fit: VoxelFit, group: VolumeGroup, weights: np.ndarray | None) -> np.ndarray:
-    observations, (volumes, matrix) = fit.observations, group
-    if matrix.shape[1] == 1:
-        signal = observations.signal[volumes]
+    """The voxel's predicted signal, times whichever function of the group's columns fits best.
+
+    That fit is linear and needs no logarithm, so zeros and the noise floor cannot derail it.
+    """
+    signal = fit.observations.signal[group.volumes]
+    if group.matrix.shape[1] == 1:
         weights = np.ones_like(signal) if weights is None else weights
         return np.broadcast_to((signal * weights).sum(axis=0) / weights.sum(axis=0), signal.shape)
-    linear = weighted_fit(
-        matrix,
-        observations.log_signal[volumes],
-        observations.measured_weights[volumes],
-        weights,
-        reweightings=1,
-        least_weight=observations.least_weight,
-    )
-    return np.exp(np.minimum(matrix @ linear.coefficients, 5))
+    predicted = predicted_signal(fit, group.volumes)
+    linear = weighted_fit(group.matrix, signal / predicted - 1, predicted**2, weights)
+    return predicted * (1 + group.matrix @ linear.coefficients)
 
 
 def shell_residuals(fit: VoxelFit) -> Residuals:
