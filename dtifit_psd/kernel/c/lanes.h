@@ -15,15 +15,18 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 #define FUNCTION static __attribute__((noinline)) TARGET
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 /* Fully unrolled, so that small arrays live in registers. */
-#define SPAN(i, from, to) _Pragma("GCC unroll 14") for (int i = (from); i < (to); i++)
+#ifdef __clang__ /* given a count, it would unroll before inlining has made the lengths constant */
+#pragma clang diagnostic ignored "-Wpass-failed" /* where it never does, the loop stays rolled */
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define UNROLLED _Pragma("GCC unroll 15")
+#endif
+#define SPAN(i, from, to) UNROLLED for (int i = (from); i < (to); i++)
 #define EACH(i, count) SPAN(i, 0, count)
 /* Never unrolled: for lengths known only at run time, where unrolling only slows the build.
  * `to` is read once. */
 #define RANGE(i, from, to) \
     _Pragma("GCC unroll 1") for (int i = (from), i##_end = (to); i < i##_end; i++)
-#ifdef __clang__ /* a loop whose length is known only at run time may stay rolled */
-#pragma clang diagnostic ignored "-Wpass-failed"
-#endif
 
 INLINE vec splat(double value) { return value - (vec){0}; }
 INLINE vec choose(mask where, vec yes, vec no) {
