@@ -51,6 +51,12 @@ def test_what_makes_a_scan_unusual(change, note):
         assert page.index(">sub-") == page.index(">sub-7<") < page.index(note)
 
 
+def test_a_scan_without_a_report_still_shows_that_it_moved():
+    (row,) = typical_rows(1)
+    assert "Volumes that moved: 3" in render_index([row | {"moved_volumes": 3}])
+    assert "moved" not in render_index([row | {"moved_volumes": 0}])
+
+
 @given(st.lists(st.floats(0, 1e6, width=32), min_size=1), st.sampled_from(FIGURES))
 def test_a_histogram_holds_every_scan(values, figure):
     assert sum(bar.scans for bar in Distribution(figure, values).histogram()) == len(values)

@@ -13,6 +13,7 @@ from dtifit_psd.cohort.summary import mask_warning, missing_figures_note, remark
 
 # The gravest first. A scan is "complete" where there is no report to give a verdict.
 STATES = ("failed", "problem", "unusual", "caution", "pending", "good", "complete")
+COUNTS = {"suspect_slices": "Slices that stand out", "moved_volumes": "Volumes that moved"}
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ def _entry(row: Row, distributions: list[Distribution]) -> Entry:
             oddities.append(f"{figure.name} is {distribution.side(value)} for this study")
     state = row.get("verdict") or row["status"]
     notes = oddities + remarks(row)
-    if row.get("suspect_slices") and "concerns" not in row:  # no report has named them
-        notes.append(f"{row['suspect_slices']} slices stand out from the fit")
+    if "concerns" not in row:  # no report has put these into words
+        notes += [f"{what}: {row[key]}" for key, what in COUNTS.items() if row.get(key)]
     return Entry(
         name=os.path.basename(row["scan"]).split("_dwi.")[0],
         state="unusual" if oddities and state != "problem" else state,
