@@ -14,7 +14,7 @@ class _Judging(Structure):
     _fields_ = (
         fields(c_int64, "samples columns voxels slice_count refinements")
         + fields(c_void_p, "stored design user_weights dropout spike slices model_error")
-        + fields(c_void_p, "weights probability variance freedom")
+        + fields(c_void_p, "weights probability variance freedom lost")
         + fields(c_double, "noise_variance noise_freedom")
         + fields(c_double, "least_signal most_signal least_noise least_weight least_freedom ridge")
         + fields(c_double, "start_cap search_width dropout_margin spike_margin relative_margin")
@@ -36,7 +36,7 @@ def judge(
     model_error: np.ndarray,
     refinements: int,
     tuning: dict[str, float],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Return the fields of `model.outliers.Judgement`. `tuning` holds those of its `Tuning`."""
     (samples, columns), voxels, slice_count = design.shape, len(slices), dropout.shape[1]
     if not 6 <= columns <= MAX_COLUMNS:
@@ -57,8 +57,7 @@ def judge(
     outputs = (
         np.empty((samples, voxels)),
         np.empty((samples, voxels), np.float32),
-        np.empty(voxels),
-        np.empty(voxels),
+        *np.empty((3, voxels)),
     )
     sizes = samples, columns, voxels, slice_count, refinements
     pointers = addressof(stored), *addresses(*inputs, *outputs)

@@ -63,6 +63,7 @@ class Judgement(NamedTuple):
     probability: np.ndarray  # (volumes, voxels), float32: of an outlier; negative for a low sample
     variance: np.ndarray  # (voxels,): of the voxel's own residuals, in its intensity squared
     freedom: np.ndarray  # (voxels,): how many residuals that rests on
+    lost: np.ndarray  # (voxels,): how many samples are absent, or more likely outliers than not
 
 
 class _Residuals(NamedTuple):
@@ -155,6 +156,7 @@ def _judge(
         np.where(is_low, -probability, probability).astype(np.float32),
         squares / freedom * peak * peak,
         freedom,
+        (~present | (probability >= 0.5)).sum(axis=0, dtype=float),
     )
 
 

@@ -67,8 +67,12 @@ def _unless_too_few(
 ) -> RobustWeights:
     """Give all their samples back to the voxels that would be left unable to fit `matrix`."""
     weights, probability = judgement.weights, judgement.probability
-    lost = is_outlier(probability) | (weights == 0)
-    fell_back = np.isnan(judgement.variance) | ~_can_spare(matrix, lost)
+    columns = matrix.shape[-1]
+    fell_back = judgement.lost > len(weights) - columns - LEAST_SPARE_SAMPLES
+    fell_back |= np.isnan(judgement.variance)
+    unsure = np.flatnonzero(~fell_back & (judgement.lost > _always_spare(matrix)))
+    kept = ~is_outlier(probability[:, unsure]) & (weights[:, unsure] > 0)
+    fell_back[unsure] = ~is_determined(matrix if matrix.ndim == 2 else matrix[unsure], kept)
     if (voxels := np.flatnonzero(fell_back)).size:
         given = 1 if user_weights is None else user_weights[:, voxels]
         weights[:, voxels] = np.isfinite(stored.take(voxels).signal()) * given
@@ -76,13 +80,13 @@ def _unless_too_few(
     return RobustWeights(weights, probability, fell_back)
 
 
-def _can_spare(matrix: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Whether each voxel's fit is still overdetermined without its `lost` samples."""
-    volumes, columns = matrix.shape[-2:]
-    leverage = np.square(np.linalg.qr(matrix)[0]).sum(axis=-1).reshape(-1, volumes).max(axis=0)
-    lost_count, lost_leverage = np.array([np.ones(volumes), leverage], "f4") @ lost.astype("f4")
-    enough = volumes - lost_count >= columns + LEAST_SPARE_SAMPLES
-    # No prediction's variance exceeds 1 / (1 − the leverage lost), so few voxels need the test.
-    unsure = np.flatnonzero(enough & (lost_leverage > 1 - 1 / VARIANCE_LIMIT))
-    enough[unsure] = is_determined(matrix if matrix.ndim == 2 else matrix[unsure], ~lost[:, unsure])
-    return enough
+def _always_spare(matrix: np.ndarray) -> int:
+    """How many samples a voxel can lose, whichever they are, and still have a determined fit.
+
+    No prediction's variance exceeds 1 / (1 − the leverage lost). A sample with all the leverage
+    does not count: it is never rejected, and the voxel fails anyway if it is absent.
+    """
+    if matrix.ndim > 2:
+        return 0
+    leverage = np.sort(np.square(np.linalg.qr(matrix)[0]).sum(axis=1))[::-1]
+    return int(np.searchsorted(np.cumsum(leverage[leverage < 1 - 1e-6]), 1 - 1 / VARIANCE_LIMIT))

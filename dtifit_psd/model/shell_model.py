@@ -31,7 +31,7 @@ def shell_model(design: Design) -> np.ndarray:
     tensor_columns = -bvals[:, None] * outer_products(design.table.bvecs)
     matrix = np.column_stack([np.ones(len(bvals)), tensor_columns])
     for column in design.matrix[:, :-6].T:
-        if _novel_part(matrix, column) is not None:
+        if np.ptp(column) > 0 and _novel_part(matrix, column) is not None:
             matrix = np.column_stack([column, matrix])
     for decay in decays:  # powers are so alike that only their differences are well conditioned
         if (novel := _novel_part(matrix, decay)) is not None:

@@ -1,5 +1,6 @@
 /* The probability that each sample is an outlier: the twin of model/outliers.py, which explains
  * the method. Intensities count a voxel's largest sample as 1. */
+#include "robust/leverage.h"
 
 typedef struct {
     int64_t samples, columns, voxels, slice_count, refinements;
@@ -12,6 +13,7 @@ typedef struct {
     double *weights;               /* (samples, voxels) */
     float *probability;            /* (samples, voxels) */
     double *variance, *freedom;    /* (voxels) */
+    double *lost;                  /* (voxels) */
     double noise_variance, noise_freedom;
     double least_signal, most_signal, least_noise, least_weight, least_freedom, ridge;
     double start_cap, search_width, dropout_margin, spike_margin, relative_margin;
@@ -81,70 +83,19 @@ FUNCTION vec start_search(const judging *in, judged_sample *restrict samples, wo
     return peak;
 }
 
-/* Solves the normal equations of w->weights and w->response, which is already weighted. A sample's
- * a' (A'WA)^-1 a is then its tabulated products times `form`. */
-INLINE void fit_with_inverse(int p, int unrolled, const judging *in, const workspace *w,
-                             vec *solution, vec *form) {
-    vec sums[MAX_PAIRS + PAIR_GROUP], normal[MAX_COLUMNS * MAX_COLUMNS], column[MAX_COLUMNS];
-    accumulate(PAIR_GROUP, w->distinct, in->samples, w->weights, NULL, w->products, sums);
-    accumulate(COLUMN_GROUP, p, in->samples, w->response, NULL, w->columns, solution);
-    for (int i = 0; i < p; i++) {
-        for (int j = 0; j <= i; j++) {
-            normal[i * p + j] = sums[w->source[pair(i, j)]] * w->factor[pair(i, j)];
-        }
-        normal[i * p + i] *= 1 + in->ridge;
-    }
-    if (unrolled) factor_symmetric(p, normal), solve_symmetric(p, normal, solution);
-    else factor_ldl(p, normal), solve_factored(p, normal, solution);
-
-    RANGE(k, 0, w->distinct + PAIR_GROUP) form[k] = splat(0);
-    for (int i = 0; i < p; i++) {
-        for (int j = 0; j < p; j++) column[j] = splat(i == j);
-        if (unrolled) solve_symmetric(p, normal, column);
-        else solve_factored(p, normal, column);
-        for (int j = 0; j <= i; j++) {
-            form[w->source[pair(i, j)]] += column[j] * (w->factor[pair(i, j)] * (i == j ? 1 : 2));
-        }
-    }
-}
-
-FUNCTION void fit_seven(const judging *in, const workspace *w, vec *solution, vec *form) {
-    fit_with_inverse(7, 1, in, w, solution, form);
-}
-
-FUNCTION void fit_any(const judging *in, const workspace *w, vec *solution, vec *form) {
-    if (in->columns <= MAX_COLUMNS) fit_with_inverse((int)in->columns, 0, in, w, solution, form);
-}
-
-/* out[n] = the sum over j of table[n][j] * factors[j]: the transpose of `accumulate`. */
-INLINE void expand(int group, int width, int samples, const double *table, const vec *factors,
-                   vec *restrict out) {
-    for (int first = 0; first < width; first += group) {
-        vec held[PAIR_GROUP];
-        EACH(j, group) held[j] = first + j < width ? factors[first + j] : splat(0);
-        RANGE(n, 0, samples) {
-            vec sum = first ? out[n] : splat(0);
-            EACH(j, group) sum += held[j] * table[j];
-            out[n] = sum, table += group;
-        }
-    }
-}
-
 /* Fits, and compares each sample with the fit to the others. */
 FUNCTION residual_sums find_residuals(const judging *in, judged_sample *restrict samples,
                                       workspace *w, int with_magnitudes) {
-    vec solution[MAX_COLUMNS + COLUMN_GROUP], form[MAX_PAIRS + PAIR_GROUP];
-    vec *log_predicted = w->response, *unit_leverage = w->weights;
     const int count = (int)in->samples;
-    (in->columns == 7 ? fit_seven : fit_any)(in, w, solution, form);
-    expand(COLUMN_GROUP, (int)in->columns, count, w->columns, solution, log_predicted);
-    expand(PAIR_GROUP, w->distinct, count, w->products, form, unit_leverage);
+    fit_with_leverage((int)in->columns, count, in->ridge, w);
+    const vec *log_predicted = w->response, *unit_leverage = w->weights;
 
     const vec lowest = logarithm(splat(in->least_signal));
     const vec highest = logarithm(splat(in->most_signal));
     RANGE(n, 0, count) {
         /* The order of these arguments lets NaN through. */
-        vec exponent = samples[n].log_predicted = smaller(highest, larger(lowest, log_predicted[n]));
+        vec exponent = smaller(highest, larger(lowest, log_predicted[n]));
+        samples[n].log_predicted = exponent;
         samples[n].predicted = exponential(exponent - highest) * in->most_signal;
     }
     residual_sums sums = {splat(0), splat(0), splat(0)};
@@ -232,8 +183,11 @@ FUNCTION void judge_lanes(const judging *in, judged_sample *samples, workspace *
         sums = find_residuals(in, samples, w, 0);
         weigh_by_mixture(in, samples, w, sums, pooled_squares, left == 1 ? probability : NULL);
     }
+    vec lost = splat(0);
     RANGE(n, 0, in->samples) {
         int64_t at = n * in->voxels + first;
+        mask is_kept = (samples[n].prior > 0) & (magnitude(probability[n]) < 0.5);
+        lost += choose(is_kept, splat(0), splat(1));
         vec given = in->user_weights ? load(in->user_weights + at, used) : splat(1);
         store(in->weights + at, used, samples[n].weight * given);
         singles narrow = __builtin_convertvector(probability[n], singles);
@@ -242,6 +196,7 @@ FUNCTION void judge_lanes(const judging *in, judged_sample *samples, workspace *
     }
     store(in->variance + first, used, sums.squares / sums.freedom * peak * peak);
     store(in->freedom + first, used, sums.freedom);
+    store(in->lost + first, used, lost);
 }
 
 /* Returns 0, or 1 if memory ran out. */
