@@ -14,7 +14,7 @@ import click
 import numpy as np
 import simulation
 from matplotlib.figure import Figure
-from measure import table, verdict
+from measure import Targets, table, verdict
 from simulation import clip_eigenvalues, errors, fit_dipy, fit_mrtrix, fit_ours
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -99,7 +99,7 @@ def summarise(results: Results) -> None:
             [name, *(spread(ratios(results, name, "iwls", m, outliers)) for m in MEASURES)]
             for name in others
         ]
-        print(table([f"{label}, over `iwls`", *MEASURES], rows))
+        print(table([f"{label}: error relative to `iwls`", *MEASURES], rows))
     rows = []
     for ours, theirs in COUNTERPARTS:
         each = [ratios(results, ours, theirs, measure) for measure in MEASURES]
@@ -107,12 +107,23 @@ def summarise(results: Results) -> None:
             [f"`{ours}` / {theirs}", *map(spread, each), verdict(max(map(mean, each)) < 1.005)]
         )
     print(table(["All cases", *MEASURES, "Target"], rows))
+    targets = Targets()
+    for theirs in ("DIPY RESTORE", "DIPY RWLS"):
+        worst = max(ratios(results, "robust", theirs, measure).max() for measure in MEASURES)
+        targets.at_most(f"`robust`'s worst error: % above {theirs}'s", 100 * (worst - 1), 5)
+    worst = max(ratios(results, "robust", "iwls", measure, (0,)).max() for measure in MEASURES)
+    targets.at_most("`robust`'s worst error on clean data: % above `iwls`'s", 100 * (worst - 1), 3)
+    print(targets)
     measure = "tensor error where negative"
     rows = [
         [m, *(spread(ratios(results, m, f"{m} {v}", measure, (0,))) for v in ("free", "clipped"))]
         for m in METHODS
     ]
-    print(table(["Where the constraint acts", "over no constraint", "over clipping"], rows))
+    print(
+        table(
+            ["Where the constraint acts", "relative to no constraint", "relative to clipping"], rows
+        )
+    )
 
 
 def plot(

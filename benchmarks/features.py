@@ -2,6 +2,7 @@
 
 import statistics
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 from timeit import repeat, timeit
@@ -9,10 +10,15 @@ from timeit import repeat, timeit
 import nibabel as nib
 import numpy as np
 import scans
+from dipy.data import get_fnames
 from dipy.reconst import dti
 from measure import OURS, SHARED, Targets, hardware, interleaved
 from simulation import Sample, fit_dipy, fit_ours
 from threadpoolctl import threadpool_limits
+
+import dtifit_psd
+
+MULTI_SHELL = ("vt_dki_nrrd", "mdt_b1k_b2k", "slicer_451_nhdr", "dib_liquid_crystal")
 
 
 def commands(folder: Path, out: Path, targets: Targets) -> None:
@@ -22,20 +28,26 @@ def commands(folder: Path, out: Path, targets: Targets) -> None:
     timed = {name: scans.ours(folder, dwi, out / name, *words) for name, words in extras.items()}
     checked = SHARED / "data/prisma_ortho/dwi.nii.gz" if SHARED.exists() else dwi
     took = interleaved(timed | {"check": [[*OURS, "check", checked]]}, 7)
-    for method in ("robust", "nlls"):
-        targets.at_most(f"`{method}`: time over the default's", took[method] / took["default"], 4)
+    for method, goal in (("robust", 1.4), ("nlls", 4)):
+        ratio = took[method] / took["default"]
+        targets.at_most(f"`{method}`: time over the default's", ratio, goal)
     targets.at_most("`--report`: seconds added", took["report"] - took["default"], 3)
     targets.at_most("`--report`: MB", (out / "report/ours_report.html").stat().st_size / 1e6, 3)
-    targets.at_most("`--mask auto`: seconds added", took["auto"] - took["default"], 2)
+    targets.at_most("`--mask auto`: time over the default's", took["auto"] / took["default"], 2)
     targets.at_most(f"`check` on {checked.parent.name}: seconds", took["check"], 2)
 
 
+def files_in(folder: Path) -> list[Path]:
+    return [folder / f"dwi.{ending}" for ending in ("nii.gz", "bval", "bvec")]
+
+
+def read_scan(image: Path, bvals: Path, bvecs: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return nib.load(image).get_fdata(), np.loadtxt(bvals), np.loadtxt(bvecs).T
+
+
 def estimators(folder: Path, targets: Targets) -> None:
-    data, mask = (
-        nib.load(folder / "dwi.nii.gz").get_fdata(),
-        nib.load(folder / "mask.nii.gz").get_fdata() > 0,
-    )
-    gradients = np.loadtxt(folder / "dwi.bval"), np.loadtxt(folder / "dwi.bvec").T
+    data, *gradients = read_scan(*files_in(folder))
+    mask = nib.load(folder / "mask.nii.gz").get_fdata() > 0
     whole, part = (Sample(signal, *gradients, None) for signal in (data, data[mask][::8]))
     for ours, theirs in (("nlls", "NLLS"), ("robust", "RESTORE"), ("robust", "RWLS")):
         # DIPY uses one core, and its time is linear in the voxels, so an eighth gives its rate.
@@ -56,6 +68,30 @@ def estimators(folder: Path, targets: Targets) -> None:
     targets.at_most("dropout: `robust`'s mean FA error over `iwls`'s", ratio, 0.55)
 
 
+def sound_shells(name: str, files: list[Path], targets: Targets) -> None:
+    """What `robust` makes of multi-shell tissue without artefacts, and with planted dropout."""
+    data, bvals, bvecs = read_scan(*files)
+    is_reference = bvals <= 50
+    brightness = data[..., ~is_reference].mean(axis=3)
+    tissue = data[brightness > np.quantile(brightness, 0.99) / 3]
+    plain, robust = (dtifit_psd.fit(tissue, bvals, bvecs, method=m) for m in ("iwls", "robust"))
+    rejected = 100 * robust.outliers[:, is_reference].mean()
+    targets.at_most(f"{name}: % of references that `robust` rejects", rejected, 3)
+    shift = 100 * abs(np.median(robust.md) / np.median(plain.md) - 1)
+    targets.at_most(f"{name}: % by which its median MD differs from `iwls`'s", shift, 3)
+    dropped = np.flatnonzero(~is_reference & (bvals <= 3000))[2::11]
+    tissue[:, dropped] *= 0.3
+    found = dtifit_psd.fit(tissue, bvals, bvecs, method="robust").outliers[:, dropped]
+    targets.at_least(f"{name}: % of planted dropout found", 100 * found.mean(), 80)
+
+
+def automatic_mask(folder: Path, targets: Targets) -> None:
+    ours = dtifit_psd.fit(folder / "dwi.nii.gz", mask="auto").status > 0
+    from_bet = nib.load(folder / "mask.nii.gz").get_fdata() > 0
+    dice = 2 * (ours & from_bet).sum() / (ours.sum() + from_bet.sum())
+    targets.at_least(f"`--mask auto` on {folder.name}: % Dice with FSL `bet`", 100 * dice, 96)
+
+
 if __name__ == "__main__":
     print(hardware(), end="\n\n")
     results = Targets()
@@ -64,4 +100,11 @@ if __name__ == "__main__":
         commands(clinical, Path(work), results)
         with threadpool_limits(1):
             estimators(clinical, results)
+    with warnings.catch_warnings(action="ignore", category=dtifit_psd.InputWarning):
+        sound_shells("small_101D", get_fnames(name="small_101D"), results)
+        if SHARED.exists():
+            for name in MULTI_SHELL:
+                sound_shells(name, files_in(SHARED / "data" / name), results)
+            for name in ("prisma_ortho", "prisma_pitch"):
+                automatic_mask(SHARED / "data" / name, results)
     print(results)

@@ -18,6 +18,14 @@ from support import (
 )
 
 from dtifit_psd import Status, fit
+from dtifit_psd.model.design import build_design
+from dtifit_psd.model.gradients import RawTable, interpret
+from dtifit_psd.model.robust import Rates, robust_weights
+from dtifit_psd.model.samples import Stored, observe
+from dtifit_psd.model.settings import FitSettings, TableOptions
+from dtifit_psd.notes import Notes
+
+pytestmark = pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")
 
 WHITE = {"eigenvalues": (1.4e-3, 5e-4, 3.5e-4), "shells": {0: 1, 1000: 30}}
 
@@ -60,6 +68,72 @@ def test_robust_finds_scattered_outliers(factor):
     assert robust.outliers[hit].mean() > 0.95
     assert robust.outliers[~hit].mean() < 0.01
     assert error(robust, truth) < 0.5 * error(fit(spoilt, bvals, bvecs), truth)
+
+
+@pytest.mark.parametrize("factor", [4, 30, 1000])
+def test_a_large_spike_cannot_hide_behind_its_own_weight(factor):
+    data, bvals, bvecs, truth = noisy_voxels(500, 20, **WHITE)
+    clean = error(fit(data, bvals, bvecs), truth)
+    data[::5, 9] *= factor
+    robust = fit(data, bvals, bvecs, method="robust")
+    assert robust.outliers[::5, 9].all()
+    assert error(robust, truth) < 1.05 * clean
+
+
+@pytest.mark.parametrize("s0", ["fit", "measured"])
+@pytest.mark.parametrize("references", [2, 3, 6])
+def test_robust_leaves_a_dark_reference_out_of_s0(references, s0):
+    data, bvals, bvecs, _ = noisy_voxels(300, 20, **WHITE | {"shells": {0: references, 1000: 30}})
+    data[:, 1] *= 0.4
+    robust = fit(data, bvals, bvecs, method="robust", s0=s0)
+    assert robust.outliers[:, 1].all()
+    assert np.median(robust.s0) == pytest.approx(1000, rel=0.01)
+
+
+def test_the_scans_noise_lets_twelve_directions_spare_two():
+    data, bvals, bvecs, truth = noisy_voxels(500, 25, **WHITE | {"shells": {0: 1, 1000: 12}})
+    without = error(fit(data, bvals, bvecs, exclude=[3, 8]), truth)
+    data[:, [3, 8]] *= 0.3
+    assert error(fit(data, bvals, bvecs, method="robust"), truth) < 1.1 * without
+
+
+def test_a_noisy_region_is_not_judged_by_a_quiet_one():
+    twelve = WHITE | {"shells": {0: 1, 1000: 12}}
+    quiet, noisy = noisy_voxels(1200, 25, **twelve), noisy_voxels(300, 100, **twelve)
+    scan = np.vstack([quiet[0], noisy[0]]), *quiet[1:3]
+    truth = np.vstack([quiet[3], noisy[3]])
+    assert error(fit(*scan, method="robust"), truth) < 1.05 * error(fit(*scan), truth)
+
+
+def test_weights_for_any_matrix_reject_a_dropout():
+    data, bvals, bvecs, _ = noisy_voxels(50, 20, **WHITE)
+    data[:, 9] *= 0.2
+    design = build_design(
+        interpret(RawTable(bvals, bvecs), 31, TableOptions(), Notes()), FitSettings()
+    )
+    observations = observe(design, design.matrix, Stored(data.T), None)
+    rates = Rates(*np.full((2, 31, 50), 0.01))
+    for matrix in (design.matrix, np.tile(design.matrix, (50, 1, 1))):
+        found = robust_weights(matrix, observations, rates)
+        assert found.prior[9].max() < 0.01
+        assert np.delete(found.prior, 9, axis=0).mean() > 0.98
+
+
+@pytest.mark.usefixtures("both_paths")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("shells", [{0: 2, 1000: 18}, {0: 2, 1000: 9, 2500: 9}])
+@pytest.mark.parametrize("sound_voxels", [0, 200])
+def test_wild_voxels_neither_end_a_robust_fit_nor_spoil_it(shells, sound_voxels):
+    data, bvals, bvecs, truth = noisy_voxels(200, 20, **WHITE | {"shells": shells})
+    rng = np.random.default_rng(0)
+    extremes = [np.nan, np.inf, -np.inf, 1e308, -1e308, 1e-310, 1e150, 1, 500, -3]
+    wild = np.where(rng.random((20, 20)) < rng.random((20, 1)), 0, rng.choice(extremes, (20, 20)))
+    scan = np.vstack([data[:sound_voxels], wild, np.ones((1, 20))])
+    result = fit(scan, bvals, bvecs, np.ones(len(scan)), method="robust")
+    assert np.isfinite(result.tensor).all()
+    if sound_voxels:
+        alone = error(fit(data, bvals, bvecs), truth)
+        assert np.sqrt(np.mean((result.tensor[:200] - truth) ** 2)) < 1.05 * alone
 
 
 def test_robust_never_rejects_a_lone_reference_volume():

@@ -13,11 +13,11 @@ from dtifit_psd.kernel.stored import describe_stored
 class _Judging(Structure):
     _fields_ = (
         fields(c_int64, "samples columns voxels slice_count refinements")
-        + fields(c_void_p, "stored design user_weights dropout spike slices model_error")
+        + fields(c_void_p, "stored design user_weights dropout spike slices model_error start_caps")
         + fields(c_void_p, "weights probability variance freedom lost")
         + fields(c_double, "noise_variance noise_freedom")
         + fields(c_double, "least_signal most_signal least_noise least_weight least_freedom ridge")
-        + fields(c_double, "start_cap search_width dropout_margin spike_margin relative_margin")
+        + fields(c_double, "search_width dropout_margin spike_margin relative_margin")
         + fields(c_double, "density_gain least_range")
     )
 
@@ -34,6 +34,7 @@ def judge(
     noise_variance: float,
     noise_freedom: float,
     model_error: np.ndarray,
+    start_caps: np.ndarray,
     refinements: int,
     tuning: dict[str, float],
 ) -> tuple[np.ndarray, ...]:
@@ -53,8 +54,9 @@ def judge(
         doubles(spike, samples, slice_count),
         np.ascontiguousarray(slices, np.int64),
         doubles(model_error, samples),
+        doubles(start_caps, samples),
     )
-    outputs = (
+    outputs: tuple[np.ndarray, ...] = (
         np.empty((samples, voxels)),
         np.empty((samples, voxels), np.float32),
         *np.empty((3, voxels)),

@@ -12,6 +12,7 @@ import numpy as np
 
 from dtifit_psd.kernel import library, robust, routines
 from dtifit_psd.model.samples import Stored
+from dtifit_psd.model.tensors import IDENTITY
 
 
 class Tuning(NamedTuple):
@@ -23,10 +24,9 @@ class Tuning(NamedTuple):
     least_weight: float = 1e-6
     least_freedom: float = 0.02  # 1 − leverage; a sample with less cannot be judged
     ridge: float = 1e-11  # settles the level of a shell whose samples are all missing
-    start_cap: float = 1.5  # in geometric means; brighter samples gain no weight at the start
     search_width: float = 8.0  # of the Cauchy loss, in squared mean absolute residuals
-    dropout_margin: float = 0.4  # in variances; outliers are rare closer to the signal than this
-    spike_margin: float = 6.0  # wider, as magnitudes near the noise floor have a long upper tail
+    dropout_margin: float = 0.45  # in variances; outliers are rare closer to the signal than this
+    spike_margin: float = 7.0  # wider, as magnitudes near the noise floor have a long upper tail
     relative_margin: float = 0.25  # likewise, of the signal, as real errors have long tails
     density_gain: float = 1.25  # makes up for the outliers' density that those margins remove
     least_range: float = 2.0  # of the outliers, in standard deviations of the noise
@@ -34,6 +34,8 @@ class Tuning(NamedTuple):
 
 TUNING = Tuning()
 REFINEMENTS = 2  # fits after the first
+START_CAP = 1.5  # of the signal expected from a voxel's geometric mean
+TYPICAL_TENSOR = 1e-3 * IDENTITY  # mm²/s
 
 
 class Noise(NamedTuple):
@@ -88,23 +90,31 @@ def judge_samples(
     shape = volumes, voxels if rates.slices is None else rates.dropout.shape[1]
     dropout, spike = (np.broadcast_to(rate, shape) for rate in (rates.dropout, rates.spike))
     noise, model_error = rates.noise, np.broadcast_to(rates.noise.model_error, volumes)
+    caps = _start_caps(matrix)
     if library.active() and matrix.ndim == 2 and matrix.shape[1] <= routines.MAX_COLUMNS:
         arguments = matrix, *stored, user_weights, dropout, spike, slices
         scatter = noise.variance, noise.freedom, model_error
-        return Judgement(*robust.judge(*arguments, *scatter, REFINEMENTS, TUNING._asdict()))
+        return Judgement(*robust.judge(*arguments, *scatter, caps, REFINEMENTS, TUNING._asdict()))
     with np.errstate(all="ignore"):
-        signal = stored.signal()
-        return _judge(matrix, signal, user_weights, dropout[:, slices], spike[:, slices], noise)
+        by_voxel = Rates(dropout[:, slices], spike[:, slices], noise=noise)
+        return _judge(matrix, stored.signal(), user_weights, by_voxel, caps)
+
+
+def _start_caps(matrix: np.ndarray) -> np.ndarray:
+    """For each volume, the multiple of a voxel's geometric mean above which a sample gains no
+    weight in the first fit. Otherwise a large spike would be fitted exactly, and never found."""
+    decay = (matrix[..., -6:] @ TYPICAL_TENSOR).reshape(-1, matrix.shape[-2]).mean(axis=0)
+    return START_CAP * np.exp(np.clip(decay - decay.mean(), 0, 5))
 
 
 def _judge(
     matrix: np.ndarray,
     signal: np.ndarray,
     user_weights: np.ndarray | None,
-    dropout: np.ndarray,
-    spike: np.ndarray,
-    noise: Noise,
+    rates: Rates,
+    start_caps: np.ndarray,
 ) -> Judgement:
+    dropout, spike, _, noise = rates
     prior = np.isfinite(signal) * (1.0 if user_weights is None else user_weights)
     present = prior > 0
     signal = np.where(present, signal, 0)
@@ -121,7 +131,7 @@ def _judge(
     # Weights from the measured signal already discount dropouts, so the search starts there.
     positive = np.maximum(signal, TUNING.least_signal)
     typical = np.exp((np.log(positive) * present).sum(axis=0) / present.sum(axis=0))
-    precision = np.square(np.minimum(positive, TUNING.start_cap * typical))
+    precision = np.square(np.minimum(positive, start_caps[:, None] * typical))
     weights = sound * present
     residuals = _residuals(matrix, signal, prior, np.log(positive), precision, weights)
 
@@ -203,5 +213,7 @@ def _likelihood_ratio(
     margin += np.square(TUNING.relative_margin * residuals.predicted)
     outlier_density = TUNING.density_gain * squared_error / (squared_error + margin)
     outlier_density /= np.maximum(residuals.predicted, least_range)
+    # A signal at the noise floor has nothing to lose.
+    outlier_density *= np.where(is_low, np.minimum(residuals.predicted / least_range, 1) ** 8, 1)
     distance = np.minimum(squared_error / variance, 100)
     return outlier_density * np.sqrt(2 * np.pi * variance) * np.exp(distance / 2)

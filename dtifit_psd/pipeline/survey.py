@@ -1,48 +1,123 @@
-"""Estimate how common outliers are in each slice of each volume, from a sample of voxels.
+"""Learn from a sample of voxels what the robust fit should expect: outliers, and noise.
 
 Dropout takes whole slices. One noisy voxel often cannot tell that it was hit, but its slice can.
+Nor can a dozen samples tell the noise level, with an outlier among them, but the scan can.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from dtifit_psd.model.status import Status
+from dtifit_psd.model.gradients import GradientTable
+from dtifit_psd.model.outliers import Judgement, Noise, Rates, judge_samples
+from dtifit_psd.model.samples import Stored
+from dtifit_psd.model.screening import Screen
+from dtifit_psd.model.shell_model import shell_model
 from dtifit_psd.pipeline.chunks import Job, Voxels
 
 VOXELS_PER_SLICE = 100
-LEAST_VOXELS = 600
-ROUNDS = 2
-FIRST_RATES = (0.05, 0.02)  # of dropouts and spikes
+LEAST_VOXELS, MOST_VOXELS = 600, 20_000
+ROUNDS = 4
+FIRST_RATES = (0.05, 0.1)  # of dropouts and spikes; high, or outliers would pass for noise
 LEAST_RATE = 0.0005
-POOLING = 5  # a slice's rate counts this many voxels at the whole scan's rate
+POOLING = 30  # a slice's rate counts this many voxels at the whole scan's rate
+
+MODEL_ERROR = 0.06  # of the signal: tissue strays this far from the model at b = 1000, at any SNR
+MOST_MODEL_ERROR = 0.2
+
+# In degrees of freedom: the least with which a voxel says anything about the noise, and as many
+# as it needs to judge its samples.
+LEAST_OWN_FREEDOM, ENOUGH_FREEDOM = 1.5, 25
+SPREAD_INFLATION = 2.3  # outliers that were missed make voxels' variances seem to differ more
+NORMAL_DECILE_RANGE = 2.563  # in standard deviations
+
+
+def with_outlier_rates(job: Job, voxels: Voxels) -> Voxels:
+    """`voxels` with their `outlier_rates`, from a few rounds of expectation-maximisation."""
+    table, matrix = job.design.table, shell_model(job.design)
+    sample = _sample(voxels)
+    shape = len(matrix), voxels.slice_count
+    rates = Rates(np.full(shape, FIRST_RATES[0]), np.full(shape, FIRST_RATES[1]))
+    if not len(sample):
+        return replace(voxels, outlier_rates=rates)
+
+    user_weights, slices = sample.prior(), sample.slices
+    with np.errstate(all="ignore"):
+        stored = Screen(table)(sample.stored, user_weights).stored
+        rates = rates._replace(noise=Noise(model_error=_model_error(table, stored, user_weights)))
+        for _ in range(ROUNDS):
+            judgement = judge_samples(matrix, stored, user_weights, rates._replace(slices=slices))
+            dropout, spike = _updated_rates(rates, sample, judgement)
+            rates = Rates(dropout, spike, noise=_updated_noise(rates.noise, judgement))
+    return replace(voxels, outlier_rates=rates)
+
+
+def _quantiles(values: np.ndarray, shares: float | list[float]) -> np.ndarray:
+    """As `np.quantile`, whose first call spends longer on an import than the survey takes."""
+    return np.interp(shares, np.linspace(0, 1, len(values)), np.sort(values))
 
 
 def _sample(voxels: Voxels) -> Voxels:
     """Bright voxels, picked by their numbers so that the order of storage does not matter."""
-    wanted = max(VOXELS_PER_SLICE * voxels.slice_count, LEAST_VOXELS)
-    scattered = voxels.numbers * ((np.sqrt(5) - 1) / 2) % 1
+    wanted = np.clip(VOXELS_PER_SLICE * voxels.slice_count, LEAST_VOXELS, MOST_VOXELS)
+    scattered = np.modf(voxels.numbers * ((np.sqrt(5) - 1) / 2))[0]
     picked = np.flatnonzero(scattered < wanted / len(voxels))
     sample = voxels.part(picked[np.argsort(voxels.numbers[picked])])
-    brightness = np.nan_to_num(sample.stored.signal(), posinf=0, neginf=0).mean(axis=0)
-    cap = np.quantile(brightness, 0.95) if len(sample) else 0
-    return sample.part(np.flatnonzero(brightness >= cap / 4))
+    signal = sample.stored.signal()
+    brightness = (np.where(np.isfinite(signal), signal, 0) / len(signal)).sum(axis=0)
+    cap = _quantiles(brightness, 0.95) if len(sample) else 0
+    return sample.part(np.flatnonzero((brightness >= cap / 4) & (brightness > 0)))
 
 
-def with_outlier_rates(job: Job, voxels: Voxels) -> Voxels:
-    """A few rounds of expectation-maximisation: judge the sample, then update the rates."""
-    job = replace(job, maps=(), tallies=("dropouts", "spikes"))
-    shape = len(job.design.matrix), voxels.slice_count
-    rates = np.stack([np.full(shape, rate, np.float32) for rate in FIRST_RATES])
-    sample = _sample(voxels)
-    for _ in range(ROUNDS if len(sample) else 0):
-        fitted = job.run(replace(sample, outlier_rates=rates))
-        status = fitted.maps["status"][0]
-        judged = Status.FITTED.is_set(status) & ~Status.ROBUST_FALLBACK.is_set(status)
-        counts = np.bincount(sample.slices[judged], minlength=voxels.slice_count)
-        low, high = (fitted.tallies[name] for name in job.tallies)
-        # Only the excess counts: errors on both sides mark a noisy volume, not a corrupt one.
-        for rate, found in zip(rates, np.maximum([low - high, high - low], 0), strict=True):
-            overall = (found.sum() + POOLING * rate.mean()) / (counts.sum() * shape[0] + POOLING)
-            rate[:] = np.maximum((found + POOLING * overall) / (counts + POOLING), LEAST_RATE)
-    return replace(voxels, outlier_rates=rates)
+def _model_error(
+    table: GradientTable, stored: Stored, user_weights: np.ndarray | None
+) -> np.ndarray:
+    """How far each volume's sound samples stray, relative to their signal, whatever the noise.
+
+    Crossing fibres stray further as b rises. References are measured against each other, as they
+    also vary with pulsing fluid, and between joined series.
+    """
+    error = MODEL_ERROR * np.sqrt(np.maximum(table.bvals / 1000, 1))
+    references = stored.signal()[table.reference]
+    if user_weights is not None:
+        references = np.where(user_weights[table.reference] > 0, references, np.nan)
+    logs = np.log(references)
+    # Pairs half the series apart, so that both drift and a change of series show.
+    differences = np.abs(logs - np.roll(logs, len(logs) // 2, axis=0))
+    if (differences := differences[np.isfinite(differences)]).size:
+        scatter = differences.mean() * np.sqrt(np.pi) / 2  # the standard deviation, if Gaussian
+        error[table.reference] = max(scatter, MODEL_ERROR)
+    return np.minimum(error, MOST_MODEL_ERROR)
+
+
+def _updated_rates(rates: Rates, sample: Voxels, judgement: Judgement) -> list[np.ndarray]:
+    """The share of dropouts and of spikes in each slice of each volume."""
+    fitted = ~np.isnan(judgement.variance)
+    probability = np.where(fitted, judgement.probability, 0)
+    counts = np.bincount(sample.slices[fitted], minlength=sample.slice_count)
+    updated = []
+    for before, sign in ((rates.dropout, -1), (rates.spike, 1)):
+        found = sample.sum_by_slice(np.maximum(sign * probability, 0))
+        overall = (found.sum() + before.mean()) / (counts.sum() * len(found) + 1)
+        updated.append(np.maximum((found + POOLING * overall) / (counts + POOLING), LEAST_RATE))
+    return updated
+
+
+def _updated_noise(noise: Noise, judgement: Judgement) -> Noise:
+    """The typical noise, which is worth less the more it differs between voxels."""
+    usable = (judgement.freedom > LEAST_OWN_FREEDOM) & (judgement.variance > 0)
+    usable &= np.isfinite(judgement.variance)
+    if np.count_nonzero(usable) < 2:
+        return noise
+    freedom = judgement.freedom[usable]
+    chi_squared_median = (1 - 2 / (9 * freedom)) ** 3  # by Wilson and Hilferty
+    logs = np.log(judgement.variance[usable] / chi_squared_median)
+    lower, median, upper = _quantiles(logs, [0.1, 0.5, 0.9])
+    # With ν degrees of freedom, the logarithm of a variance has a variance of about 2/(ν − 1).
+    between_voxels = ((upper - lower) / NORMAL_DECILE_RANGE) ** 2 - 2 / (freedom.mean() - 1)
+    worth = 2 / max(between_voxels / SPREAD_INFLATION, 1e-9)
+    # A voxel with enough residuals of its own needs no help, and may well be unusually noisy.
+    needed = max(ENOUGH_FREEDOM - freedom.mean(), 0)
+    return noise._replace(
+        variance=float(np.exp(median)), freedom=float(min(worth, needed, len(freedom) - 1))
+    )

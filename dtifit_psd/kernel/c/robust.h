@@ -10,13 +10,14 @@ typedef struct {
     const double *dropout, *spike; /* (samples, slice_count) */
     const int64_t *slices;         /* (voxels) */
     const double *model_error;     /* (samples) */
+    const double *start_caps;      /* (samples) */
     double *weights;               /* (samples, voxels) */
     float *probability;            /* (samples, voxels) */
     double *variance, *freedom;    /* (voxels) */
     double *lost;                  /* (voxels) */
     double noise_variance, noise_freedom;
     double least_signal, most_signal, least_noise, least_weight, least_freedom, ridge;
-    double start_cap, search_width, dropout_margin, spike_margin, relative_margin;
+    double search_width, dropout_margin, spike_margin, relative_margin;
     double density_gain, least_range;
 } judging;
 
@@ -72,10 +73,10 @@ FUNCTION vec start_search(const judging *in, judged_sample *restrict samples, wo
         w->response[n] = logarithm(larger(s->signal, least));
         log_sum += w->response[n] * present, count += present;
     }
-    const vec cap = in->start_cap * exponential(log_sum / count);
+    const vec typical = exponential(log_sum / count);
     RANGE(n, 0, in->samples) {
         judged_sample *s = samples + n;
-        vec scale = smaller(larger(s->signal, least), cap);
+        vec scale = smaller(larger(s->signal, least), in->start_caps[n] * typical);
         s->leverage_factor = s->prior * scale * scale;
         w->weights[n] = s->leverage_factor * s->weight;
         w->response[n] *= w->weights[n];
@@ -143,7 +144,7 @@ FUNCTION void weigh_by_mixture(const judging *in, judged_sample *restrict sample
                                residual_sums sums, vec pooled_squares, vec *probability) {
     const vec squares = sums.squares + pooled_squares;
     const vec per_spare = 1 / (larger(sums.freedom - 1, splat(1)) + in->noise_freedom);
-    const vec least_range = in->least_range * root(squares * per_spare);
+    const vec least_range = in->least_range * root(squares * per_spare), per_range = 1 / least_range;
     /* The odds of an outlier are the ratio of these two, which spares a division. Two loops keep
      * more samples in flight at once than one. */
     vec *for_outlier = w->weights, *for_sound = w->response, *distance = w->prior;
@@ -155,8 +156,10 @@ FUNCTION void weigh_by_mixture(const judging *in, judged_sample *restrict sample
         vec squared_error = s->squared * s->spread, relative = in->relative_margin * s->predicted;
         vec margin = choose(is_low, splat(in->dropout_margin), splat(in->spike_margin)) * variance;
         distance[n] = smaller(squared_error / variance, splat(100));
-        for_outlier[n] = choose(is_low, s->dropout_odds, s->spike_odds) * in->density_gain *
-                         squared_error * root(2 * M_PI * variance);
+        vec above_floor = smaller(s->predicted * per_range, splat(1));
+        EACH(squaring, 3) above_floor *= above_floor;
+        for_outlier[n] = choose(is_low, s->dropout_odds * above_floor, s->spike_odds) *
+                         in->density_gain * squared_error * root(2 * M_PI * variance);
         for_sound[n] = (squared_error + margin + relative * relative) *
                        larger(s->predicted, least_range);
     }
