@@ -42,7 +42,7 @@ class Evidence:
     def examine(self, voxels: Voxels, fitted: Fitted) -> None:
         self.tissue = tissue_voxels(fitted)
         sample = sample_of_slices(voxels, self.tissue)
-        self._coarse.rescale(voxels.slope, voxels.intercept)
+        self._coarse.normalise(voxels.slope, voxels.intercept)
         with single_threaded_blas():
             self.slices = check_slices(sample, self.design)
             self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])

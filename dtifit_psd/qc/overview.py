@@ -7,6 +7,7 @@ import numpy as np
 from dtifit_psd.io.grid import Grid
 
 MOST_CELLS = 56_000  # of a coarse volume; a head's cells come out 4 to 6 mm wide
+BRIGHTEST = 30.0  # of the 99th percentile
 FEWEST_CELLS = 12  # along an axis that is coarsened
 
 
@@ -45,7 +46,15 @@ class CoarseSeries:
                 sums += layer
         self.volumes[row] = np.where(np.isfinite(sums), sums, 0) / prod(self.cell)
 
-    def rescale(self, slope: float, intercept: float) -> None:
-        """From stored units to the image's own, once every volume is in."""
-        self.volumes *= slope
-        self.volumes += intercept
+    @np.errstate(all="ignore")
+    def normalise(self, slope: float, intercept: float) -> None:
+        """Once every volume is in, turn stored values into signal, with bright tissue near 1.
+
+        Wild samples are clipped, so that single precision can square whatever is left.
+        """
+        self.volumes += np.float32(intercept / slope)
+        sample = np.abs(self.volumes.ravel()[:: 1 + self.volumes.size // 100_000])
+        sample = np.sort(sample[sample > 0])
+        if sample.size:
+            self.volumes /= np.copysign(sample[len(sample) * 99 // 100], np.float32(slope))
+        self.volumes.clip(-BRIGHTEST, BRIGHTEST, out=self.volumes)

@@ -23,6 +23,7 @@ LEAST_REDUNDANCY = 0.2  # 1 - leverage; with less, the others cannot speak for a
 DARK_FIRST = 1.1  # where two volumes only contradict each other, signal was lost, not gained
 ALIGNED = 0.5  # the range of a shell's log signal in a slice, over its directions
 DEEP_LOSS, END_SLICES = 0.35, 3
+WILD = 3.0  # of a volume's 99th percentile
 DARKEST = 0.02  # of the usual signal; it bounds the logarithm
 
 
@@ -70,6 +71,9 @@ def _log_brightness(sample: Voxels) -> np.ndarray:
     if weights is not None:
         present &= weights > 0
     signal[~present] = 0
+    # One wild sample must not speak for its slice.
+    wild = WILD * np.sort(np.abs(signal), axis=1)[:, [len(sample) * 99 // 100]]
+    signal = signal.clip(-wild, wild)
     usual = signal.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
     expected = sample.sum_by_slice(present * usual)
     enough = expected > 0.5 * sample.sum_by_slice(usual[None])

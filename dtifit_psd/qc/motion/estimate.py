@@ -30,6 +30,7 @@ NEAREST_PAIRS = 5
 # A head cannot stretch. Where a volume is distorted by over LEAST_DISTORTION of the radius, eddy
 # currents are at work, and its shift is in doubt by a share of the excess.
 LEAST_DISTORTION, DISTORTION_SHARE = 0.008, 0.5
+SMALL_SHELL, ALIKE_B = 5, 1.6  # volumes; and the ratio of b-values whose images look alike
 DARK_FLUID_B = 700.0  # s/mm²
 SCALES = (1.0, 2.0)  # of the filters; the second serves a scan that is too noisy for the first
 SHIFT, TURN = slice(0, 3), slice(3, 6)  # of a position: six displacements in mm
@@ -117,15 +118,15 @@ def _proof_needed(points: Points, volumes: np.ndarray) -> float:
 
 
 def _track(
-    points: Points, volumes: np.ndarray, table: GradientTable, anchor: int
+    points: Points, volumes: np.ndarray, table: GradientTable, groups: list[np.ndarray], anchor: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Positions (volumes, 6) against shell `anchor`, their standard errors, and eddy's doubt."""
     poses, errors = np.zeros((len(volumes), 3, 4)), np.zeros((len(volumes), 6))
     aligned: list[AlignedShell] = []
-    for rows in table.shells:
+    for rows in groups:
         aligned.append(shell := align_shell(points, volumes[rows]))
         poses[rows], errors[rows] = shell.poses, _rigid_errors(shell)
-    located = [rows[np.isfinite(errors[rows, 0])] for rows in table.shells]
+    located = [rows[np.isfinite(errors[rows, 0])] for rows in groups]
     if not located[anchor].size:
         return np.zeros_like(errors), np.full_like(errors, np.inf), np.zeros_like(errors)
 
@@ -142,7 +143,7 @@ def _track(
             doubt[rows, TURN] += np.radians(LINK_DOUBT) * points.radius
         else:
             positions[rows] += if_still
-        if len(table.shells[number]) == 1:  # it is known no better than those it is held against
+        if len(groups[number]) == 1:  # it is known no better than those it is held against
             errors[rows] = np.median(errors[located[anchor]], axis=0)
     return positions, errors, doubt
 
@@ -180,11 +181,24 @@ def _judge(
     return Motion(shifts, rotations, located[elsewhere], in_plane_only=not points.followed.all())
 
 
-def _anchor_shell(volumes: np.ndarray, table: GradientTable) -> int:
+def _contrast_groups(table: GradientTable) -> list[np.ndarray]:
+    """The shells, with small weighted ones joined to the next, as where b rises by small steps."""
+    groups: list[np.ndarray] = []
+    for rows in table.shells:
+        last = groups[-1] if groups else rows[:0]
+        alike = last.size and table.bvals[rows].mean() < ALIKE_B * table.bvals[last].mean()
+        if alike and min(len(last), len(rows)) < SMALL_SHELL and len(last) < 2 * SMALL_SHELL:
+            groups[-1] = np.union1d(last, rows)
+        else:
+            groups.append(rows)
+    return groups
+
+
+def _anchor_shell(volumes: np.ndarray, table: GradientTable, groups: list[np.ndarray]) -> int:
     """The shell against which others are placed: the least noisy of those with dark fluid."""
     signal = volumes.sum(axis=(1, 2, 3), dtype=float).clip(0) * ~table.reference
     signal *= np.minimum(table.bvals / DARK_FLUID_B, 1)
-    return int(np.argmax([signal[rows].mean() * np.sqrt(len(rows)) for rows in table.shells]))
+    return int(np.argmax([signal[rows].mean() * np.sqrt(len(rows)) for rows in groups]))
 
 
 @np.errstate(all="ignore")
@@ -193,15 +207,16 @@ def estimate_motion(series: CoarseSeries, table: GradientTable) -> Motion | None
     followed = followed_axes(series.volumes)
     if followed.sum() < 2:
         return None
-    anchor = _anchor_shell(series.volumes, table)
-    cells = cells_near_tissue(series.volumes[table.shells[anchor]].mean(axis=0))
+    groups = _contrast_groups(table)
+    anchor = _anchor_shell(series.volumes, table, groups)
+    cells = cells_near_tissue(series.volumes[groups[anchor]].mean(axis=0))
     if cells.shape[1] < FEWEST_POINTS:
         return None
     cells, volumes = cropped_to(cells, series.volumes)
     best, most_located = None, 0
     for scale in SCALES:
         points = Points(cells, series.spacing, followed, scale)
-        motion = _judge(points, series.grid, *_track(points, volumes, table, anchor))
+        motion = _judge(points, series.grid, *_track(points, volumes, table, groups, anchor))
         located = np.isfinite(motion.shifts[:, 0]).sum() if motion else 0
         if located > max(most_located, 1):
             best, most_located = motion, located

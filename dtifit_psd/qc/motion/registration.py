@@ -22,6 +22,7 @@ OUTLYING = 3.0  # standard deviations at which a sample has half its weight
 LEAST_LIKENESS, LEAST_MEDIAN_LIKENESS = 0.5, 0.65
 MOST_DISTORTION = 0.12  # no eddy current stretches a volume more, but a failed search does
 MOST_LOST = 0.25  # of a shell
+CONTRAST_PULL = 1.4  # cells, on the turn of a volume that is nothing like the template
 TINY = 1e-20
 
 
@@ -131,12 +132,17 @@ def _errors(points: Points, halves: np.ndarray, found: _Registration) -> np.ndar
     first, second = (points.jacobian(half) for half in halves)
     shared = ((found.weights[:, None] * first) @ second.T).astype(float)
     errors = _standard_errors(points, (shared + shared.mT) / 2, found.pulls)
+    # Tracts that light up in turn can turn all patches one way, unchecked by a round outline.
+    contrast = CONTRAST_PULL * (1 - found.likeness**2) ** 2 * points.cell_width
+    errors[..., :3] = np.hypot(errors[..., :3], contrast[:, None, None] * points.free[:, :3])
     linear = found.poses[..., :3]
     distortion = np.abs(linear + linear.mT).max(axis=(1, 2)) / (2 * points.radius)
-    lost = (found.likeness < LEAST_LIKENESS) | (distortion > MOST_DISTORTION)
+    # Wider filters remove noise but not contrast, so they must give a closer likeness.
+    likeness = 1 - points.scale * (1 - found.likeness)
+    lost = (likeness < LEAST_LIKENESS) | (distortion > MOST_DISTORTION)
     # If many are lost, those that seem found have only met the template by chance.
     hopeless = lost.sum() > max(MOST_LOST * len(lost), 1)
-    errors[lost | hopeless | (np.median(found.likeness) < LEAST_MEDIAN_LIKENESS)] = np.inf
+    errors[lost | hopeless | (np.median(likeness) < LEAST_MEDIAN_LIKENESS)] = np.inf
     return errors
 
 
