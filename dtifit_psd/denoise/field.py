@@ -5,6 +5,7 @@ isotropic part, and five deviatoric ones. Norms of those parts do not depend on 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from dtifit_psd.uncertainty.lattice import Lattice
 
 LOG_S0, ISOTROPIC, DEVIATORIC, TENSOR = 0, slice(1, 2), slice(2, 7), slice(1, 7)
+WELL_MEASURED = 2.5  # times the standard error that a tenth of the voxels are below
 # Its columns are that basis, in the solver's coordinates. kernel/c/denoise/tgv.h relies on it.
 BASIS = np.array(
     [
@@ -66,6 +68,12 @@ class Field:
 
     def __len__(self) -> int:
         return len(self.lattice)
+
+    @cached_property
+    def well_measured(self) -> np.ndarray:
+        """The voxels that stand for the scan: in a head, the brain and not the scalp or neck."""
+        errors = self.errors[1]
+        return np.flatnonzero(errors <= WELL_MEASURED * np.quantile(errors, 0.1))
 
     def part(self, which: np.ndarray) -> "Field":
         return Field(self.fits.part(which), self.lattice.part(which), self.errors[:, which])

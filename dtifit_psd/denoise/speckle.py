@@ -10,7 +10,7 @@ from dtifit_psd.denoise.field import BASIS, TENSOR, Field, as_matrices, as_trian
 from dtifit_psd.model import tensors
 from dtifit_psd.model.maps import fractional_anisotropy
 
-SMALL_MD = 0.55  # of the scan's median
+SMALL_MD = 0.55  # of the brain's median
 TRACT_FA = 0.3  # of the surroundings' mean tensor; in a tract, noise alone gives such fits
 SURROUNDINGS_WIDTH = 1.0  # voxels
 SUSPECT_WEIGHT = 1e-3  # what a suspect, and then its references, still count for
@@ -26,7 +26,7 @@ def mend_speckle(field: Field) -> np.ndarray:
     mean, precision = field.fits
     fitted = BASIS @ mean[TENSOR]
     md = tensors.trace(fitted) / 3
-    is_suspect = (md < SMALL_MD * np.median(md)) & ~tensors.is_definite(fitted)
+    is_suspect = (md < SMALL_MD * np.median(md[field.well_measured])) & ~tensors.is_definite(fitted)
     weights = np.where(is_suspect, SUSPECT_WEIGHT, 1) / field.errors[1] ** 2
     around = field.lattice.local_means(fitted, weights, SURROUNDINGS_WIDTH)
     is_speckle = is_suspect & (fractional_anisotropy(around) < TRACT_FA)

@@ -35,9 +35,8 @@ def _find_tissue(fits: Belief, errors: np.ndarray, lattice: Lattice) -> np.ndarr
     Air has no tensor to recover. It would take most of the time, and mislead the strength.
     """
     usable = np.isfinite(fits.mean.sum(axis=0) + errors.sum(axis=0))
-    decay = np.where(
-        usable, np.clip(fits.mean[ISOTROPIC][0] / errors[0], -SURE_DECAY, SURE_DECAY), 0
-    )
+    decay = np.where(usable, fits.mean[ISOTROPIC][0] / errors[0], 0)
+    decay = decay.clip(-SURE_DECAY, SURE_DECAY)
     around = lattice.local_means(decay, usable, TISSUE_WIDTH)
     tissue = np.flatnonzero(usable & ((decay >= SURE_DECAY) | (around > LIKELY_DECAY)))
     return tissue[np.lexsort(lattice.positions[:, tissue])]
@@ -73,7 +72,6 @@ def denoise(
     errors = fits.rough_errors()
     tissue = _find_tissue(fits, errors, lattice)
     field = Field(fits, lattice, errors).part(tissue)
-    scores = evidence.pop("scores").take(tissue, axis=1) * per_variance[tissue]
     del fits
 
     strength = settings.denoise_strength
@@ -86,8 +84,9 @@ def denoise(
     }
     if not len(tissue):
         return Denoised(tissue, field.fits, outcome)
-    sample = sample_of(field.lattice)
-    noise_model = NoiseModel.of(field.fits.part(sample), scores[:, sample])
+    sample = sample_of(field)
+    scores = evidence.pop("scores")[:, tissue[sample]] * per_variance[tissue[sample]]
+    noise_model = NoiseModel.of(field.fits.part(sample), scores)  # before speckle changes the fits
     is_speckle = mend_speckle(field)
     if strength is None:
         with bar("Choosing the strength", 1, "search"):

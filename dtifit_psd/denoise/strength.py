@@ -15,10 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.denoise.field import DEVIATORIC, ISOTROPIC, TENSOR, Belief, as_matrices
+from dtifit_psd.denoise.field import DEVIATORIC, ISOTROPIC, TENSOR, Belief, Field, as_matrices
 from dtifit_psd.denoise.local import NeighbourPrior
 from dtifit_psd.denoise.tgv import TotalGeneralisedVariation
-from dtifit_psd.uncertainty.lattice import Lattice
 
 SAMPLE_VOXELS = 15_000  # at least, where the scan has them
 SAMPLE_WIDTH = 14  # of each block of the sample, in voxels
@@ -29,16 +28,18 @@ DOUBLINGS = 4  # the strength is from 1/16 to 16
 Denoiser = NeighbourPrior | TotalGeneralisedVariation
 
 
-def sample_of(lattice: Lattice) -> np.ndarray:
-    """Evenly spaced blocks of voxels, symmetric about the middle so that no axis is favoured."""
+def sample_of(field: Field) -> np.ndarray:
+    """The well-measured voxels in evenly spaced blocks, symmetric about the middle of the box."""
+    candidates = field.well_measured
+    lattice = field.lattice.part(candidates)
     for period in range(4 * SAMPLE_WIDTH, SAMPLE_WIDTH, -2):
         inside = np.ones(len(lattice), bool)
         for positions, size in zip(lattice.positions, lattice.shape, strict=True):
             from_middle = np.abs(np.arange(size) - (size - 1) / 2)
             inside &= ((from_middle + SAMPLE_WIDTH / 2) % period < SAMPLE_WIDTH)[positions]
         if np.count_nonzero(inside) >= SAMPLE_VOXELS:
-            return np.flatnonzero(inside)
-    return np.arange(len(lattice))
+            return candidates[inside]
+    return candidates
 
 
 class NoiseModel(NamedTuple):
