@@ -1,6 +1,8 @@
 """The measurements of Section 5. Every point is over ten random problems, as in the paper."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from problems import Problems, with_identity, with_printed_operator
 import dtifit_psd
 
 SAMPLES, GAMMA, GAP, DECREASE = 10, 0.5, 1e-6, 1e-3
+REPEATS = 5
 
 
 class Outcome(NamedTuple):
@@ -43,16 +46,23 @@ def figure_1b(gamma: float, sigma: float | None) -> float:
     return median_iterations(run.iterations)
 
 
+def _fastest(solver: Callable[[Problems], rivals.Run], problems: Problems) -> rivals.Run:
+    """One interruption would swamp a brief run, so take the fastest of several."""
+    repeats = REPEATS if len(problems.targets[0]) <= 10 else 1
+    return min((solver(problems) for _ in range(repeats)), key=lambda run: run.seconds)
+
+
 def compare(problems: Problems, first_order: bool, swapped: bool = False) -> dict[str, Outcome]:
     stop = {"gamma": GAMMA, "mu_target": GAP / len(problems.targets[0])}
-    runs = {
-        "short-step": _ours(problems, solver="short-step", **stop),
-        "predictor-corrector": _ours(problems, **stop),
-        "Clarabel, quadratic": rivals.clarabel_quadratic(problems),
-        "Clarabel, SOCP": rivals.clarabel_socp(problems),
+    solvers = {
+        "short-step": partial(_ours, solver="short-step", **stop),
+        "predictor-corrector": partial(_ours, **stop),
+        "Clarabel, quadratic": rivals.clarabel_quadratic,
+        "Clarabel, SOCP": rivals.clarabel_socp,
     }
     if first_order:
-        runs["Chambolle-Pock"] = rivals.chambolle_pock(problems)
+        solvers["Chambolle-Pock"] = rivals.chambolle_pock
+    runs = {name: _fastest(solver, problems) for name, solver in solvers.items()}
     if swapped:
         runs["Chambolle-Pock, swapped"] = rivals.chambolle_pock(
             problems, most=200_000, swapped=True

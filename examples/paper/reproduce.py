@@ -99,9 +99,9 @@ def against_the_paper(results: Results) -> str:
     """Whether `short-step` beats every row of the paper's Table 1."""
     gains = {m: published.BY_ORDER[m][0] / row["short-step"].seconds for m, row in results.items()}
     closest = min(gains, key=gains.__getitem__)
-    verdict = "beats" if gains[closest] > 1 else "does NOT beat"
+    verdict = "beats the paper's time in every" if gains[closest] > 1 else "LOSES in at least one"
     return (
-        f"`short-step` {verdict} the paper's time in every row of Table 1. "
+        f"`short-step` {verdict} row of Table 1. "
         f"It is {gains[closest]:.3g} times as fast at m = {closest}, where it gains least.\n\n"
     )
 
@@ -114,8 +114,6 @@ def main(folder: Path, max_m: int, swapped: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     rng, orders = np.random.default_rng(0), [m for m in published.BY_ORDER if m <= max_m]
     threadpool_limits(1)
-    warm_up = by_the_recipe(3, SAMPLES, np.random.default_rng(1))
-    experiments.compare(warm_up, first_order=False)  # so that no timing pays for loading libraries
     figure_1(orders, rng, folder / "paper-figure-1.png")
     recipes = {m: by_the_recipe(m, SAMPLES, rng) for m in orders}
     by_order = {
