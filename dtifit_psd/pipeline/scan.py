@@ -105,7 +105,8 @@ def _keep_brain(
 ) -> tuple[np.ndarray, np.ndarray]:
     from dtifit_psd.model.brain_mask import brain_mask
 
-    mask = brain_mask(mean_weighted_image(scan, index, samples), scan.image.grid.voxel_size)
+    image, name = mean_weighted_image(scan, index, samples), str(scan.image.path)
+    mask = brain_mask(image, scan.image.grid.voxel_size, scan.notes, name)
     inside = np.flatnonzero(mask.ravel(order="F")[index])
     inside = inside[np.argsort(index[inside])]
     for row in samples:  # in place, to spare a second copy of the scan
