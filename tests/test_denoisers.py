@@ -136,7 +136,7 @@ def test_twin_denoisers_agree(instructions, count, shape, monkeypatch):
     ("best", "found"), [(0.3, 0.3), (1, 1), (5.5, 5.5), (1e3, 16), (1e-3, 0.062)]
 )
 def test_the_search_finds_the_least_risk_within_its_range(best, found):
-    assert least_risk(lambda strength: np.log(strength / best) ** 2) == found
+    assert least_risk(lambda strength: np.log(strength / best) ** 2, int) == found
 
 
 def test_an_error_on_one_thread_is_raised_and_stops_the_others():

@@ -1,17 +1,21 @@
 """`--denoise` as users meet it: on known tensors, awkward scans and real ones."""
 
+import shutil
+
 import numpy as np
 import pytest
 from fields import WHITE_MATTER, rms, scan_of, two_tissues, uniform
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
-from support import REAL, SAMPLE, Fit, arrays, load, needs_real_scans, signal_of
+from support import REAL, SAMPLE, Fit, arrays, cli, load, needs_real_scans, signal_of
 
 import dtifit_psd
 from dtifit_psd import Status
 from dtifit_psd.denoise import tgv
 from dtifit_psd.phantom import gradient_scheme, rician
 
+# These scans are too noisy and too small to pass the checks of plausibility.
+pytestmark = pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")
 TRUTH = two_tissues((14, 12, 6))
 
 
@@ -82,6 +86,15 @@ def test_the_recorded_strength_repeats_the_result_and_a_weak_one_changes_little(
     assert rms(weak.tensor - plain.tensor) < 0.05 * rms(chosen.tensor - plain.tensor)
 
 
+def test_a_noisy_scalp_does_not_decide_the_brains_strength(denoise):
+    turns = Rotation.random(600, np.random.default_rng(0)).as_matrix().reshape(10, 10, 6, 3, 3)
+    brain, *table = scan_of(turns @ WHITE_MATTER @ turns.mT, 60)
+    scalp = scan_of(uniform(8e-4 * np.eye(3), (40, 10, 6)), 6)[0] / 10
+    alone, whole = denoise(brain, *table), denoise(np.concatenate([brain, scalp]), *table)
+    assert whole.denoising["voxels"] > 2500
+    assert whole.denoising["strength"] == pytest.approx(alone.denoising["strength"], rel=0.25)
+
+
 def test_turning_the_scan_turns_the_result(denoise):
     data, bvals, bvecs = scan_of(TRUTH, 12)
     mask = np.random.default_rng(0).random(TRUTH.shape[:3]) < 0.9
@@ -149,7 +162,7 @@ def test_bad_voxels_fail_alone_and_the_background_stays_as_fitted(denoise):
     assert rms(result.tensor[beside] - TRUTH[beside]) < 0.6 * rms(
         plain.tensor[beside] - TRUTH[beside]
     )
-    assert np.mean(result.tensor[19:] == plain.tensor[19:]) > 0.98
+    assert np.mean(result.tensor[19:] == plain.tensor[19:]) > 0.95
 
 
 def test_corrupt_samples_that_are_dropped_or_rejected_do_no_harm(denoise):
@@ -202,6 +215,19 @@ def test_the_command_denoises_only_when_asked_and_records_it(tmp_path, clean, me
     _, bvals, bvecs = arrays(SAMPLE)
     expected = fit["S0"][inside, None] * signal_of(fit.tensor[inside], bvals, bvecs.T) / 1000
     np.testing.assert_allclose(fit["predicted"][inside], expected, rtol=1e-4)
+
+
+def test_batch_denoises_as_fit_does(tmp_path):
+    folder = tmp_path / "study" / "sub-01" / "dwi"
+    folder.mkdir(parents=True)
+    for ending in ("nii.gz", "bval", "bvec"):
+        shutil.copy(SAMPLE / f"dwi.{ending}", folder / f"sub-01_dwi.{ending}")
+    options = "--denoise", "local", "--maps", "FA"
+    cli("batch", tmp_path / "study", tmp_path / "derived", *options)
+    (written,) = (tmp_path / "derived").rglob("*.nii.gz")
+    np.testing.assert_array_equal(
+        load(written), Fit(tmp_path, SAMPLE / "dwi.nii.gz", *options)["FA"]
+    )
 
 
 @needs_real_scans

@@ -62,6 +62,7 @@ def test_error_bars_match_the_scatter_of_each_estimator(options):
     assert_calibrated(result, TRACT)
 
 
+@pytest.mark.filterwarnings("ignore:.*negative eigenvalue")
 def test_error_bars_narrow_where_the_constraint_acts():
     stick = TURN @ np.diag([1.8e-3, 2e-5, 1e-5]) @ TURN.T
     scan = scan_of(uniform(stick), 15)

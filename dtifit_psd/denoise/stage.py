@@ -10,7 +10,14 @@ from dtifit_psd.denoise.blocks import Threads
 from dtifit_psd.denoise.field import ENTRY, ISOTROPIC, Belief, Field
 from dtifit_psd.denoise.local import NeighbourPrior
 from dtifit_psd.denoise.speckle import mend_speckle
-from dtifit_psd.denoise.strength import Denoiser, NoiseModel, Risk, least_risk, sample_of
+from dtifit_psd.denoise.strength import (
+    MOST_TRIALS,
+    Denoiser,
+    NoiseModel,
+    Risk,
+    least_risk,
+    sample_of,
+)
 from dtifit_psd.denoise.tgv import TotalGeneralisedVariation
 from dtifit_psd.model.design import Design
 from dtifit_psd.uncertainty.lattice import Lattice
@@ -89,10 +96,12 @@ def denoise(
     noise_model = NoiseModel.of(field.fits.part(sample), scores)  # before speckle changes the fits
     is_speckle = mend_speckle(field)
     if strength is None:
-        with bar("Choosing the strength", 1, "search"):
+        with bar("Choosing the strength", MOST_TRIALS, "trial") as tick:
             few = field.part(sample)
-            on_trial = _denoiser(few, design, threads)
-            strength = least_risk(Risk(on_trial, few.fits.mean, noise_model, ~is_speckle[sample]))
+            risk = Risk(
+                _denoiser(few, design, threads), few.fits.mean, noise_model, ~is_speckle[sample]
+            )
+            strength = least_risk(risk, tick)
     outcome |= {"strength": strength, "speckle_mended": int(np.count_nonzero(is_speckle))}
     denoiser = _denoiser(field, design, threads)
     with bar("Denoising", denoiser.most_steps, "step") as tick:

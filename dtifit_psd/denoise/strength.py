@@ -24,6 +24,7 @@ SAMPLE_WIDTH = 14  # of each block of the sample, in voxels
 PERTURBATION = 0.3  # of the noise
 LARGEST_EXAMPLE = 3.0  # standard errors, so that a few corrupt voxels cannot decide
 DOUBLINGS = 4  # the strength is from 1/16 to 16
+MOST_TRIALS = DOUBLINGS + 2
 
 Denoiser = NeighbourPrior | TotalGeneralisedVariation
 
@@ -91,9 +92,14 @@ class Risk:
         return float((rows * self.weights).sum())
 
 
-def least_risk(risk: Callable[[float], float]) -> float:
+def least_risk(risk: Callable[[float], float], tick: Callable[[int], object]) -> float:
     """The best strength, to two digits: downhill by doublings from 1, then along a parabola."""
-    risk_at = cache(lambda doublings: risk(2.0**doublings))
+
+    @cache
+    def risk_at(doublings: int) -> float:
+        tick(1)
+        return risk(2.0**doublings)
+
     best, step = 0, 1 if risk_at(1) < risk_at(0) else -1
     while abs(best) < DOUBLINGS and risk_at(best + step) < risk_at(best):
         best += step

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -76,8 +76,6 @@ class Voxels:
 
 TALLIES: dict[str, Callable[[Maps], np.ndarray]] = {
     "outliers": Maps.outliers,
-    "dropouts": lambda m: np.maximum(-m.doubt, 0),
-    "spikes": lambda m: np.maximum(m.doubt, 0),
     "measured": lambda m: m.emphasised(m.fit.observations.signal),
     "predicted": lambda m: m.emphasised(np.exp(m.log_prediction)),
 }
@@ -112,6 +110,7 @@ class Job:
     float_type: type = np.float32
     tallies: tuple[str, ...] = ()
     probe_share: float = 0.0  # of the voxels, which the census keeps
+    extra_cost: ClassVar[int] = 0  # of `map_rows`, in linear fits
 
     @property
     def chunk_size(self) -> int:

@@ -10,13 +10,13 @@ import numpy as np
 
 from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
 from dtifit_psd.pipeline.survey import with_outlier_rates
-from dtifit_psd.pipeline.workers import run_tasks, single_threaded_blas, start_method
+from dtifit_psd.pipeline.workers import run_tasks, start_method
 from dtifit_psd.plausibility.census import probe_share
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 
 CHUNKS_PER_TASK = 4
 WORTH_WORKERS = 4_000_000  # samples of a linear fit; less is over before workers would pay off
-ITERATIVE_COST = 10  # of `robust` and `nlls`, relative to a linear fit
+RELATIVE_COST = {"robust": 3, "nlls": 10}  # where a linear fit is 1
 
 
 def _shared_maps(job: Job, voxels: Voxels) -> Fitted:
@@ -49,8 +49,7 @@ def fit_in_chunks(
     with `progress` they show bars of their own.
     """
     if job.design.settings.method == "robust":
-        with single_threaded_blas():
-            voxels = with_outlier_rates(job, voxels)
+        voxels = with_outlier_rates(job, voxels)
     job = replace(job, probe_share=probe_share(len(job.design.matrix), len(voxels)))
     if not (job.design.settings.denoise or {*job.maps} & {*NOISE_MAPS, *ERROR_BARS}):
         return _share_chunks(job, voxels, tick, jobs)
@@ -63,7 +62,7 @@ def _share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs:
     """One pass over the voxels."""
     size = job.chunk_size * CHUNKS_PER_TASK
     parts = [slice(at, min(at + size, len(voxels))) for at in range(0, len(voxels), size)]
-    cost = ITERATIVE_COST if job.design.settings.method in ("robust", "nlls") else 1
+    cost = RELATIVE_COST.get(job.design.settings.method, 1) + job.extra_cost
     jobs = min(jobs, 1 + len(voxels) * len(job.design.matrix) * cost // WORTH_WORKERS)
 
     if jobs > 1 and start_method() == "fork":

@@ -40,6 +40,8 @@ EVIDENCE = ("mean", "precision", "scores", "unit")
 
 
 class _FirstPass(Job):
+    extra_cost = 3
+
     def map_rows(self, maps: Maps, voxels: Voxels) -> dict[str, np.ndarray]:
         fit, rows = maps.fit, super().map_rows(maps, voxels)
         residuals = shell_residuals(fit)
@@ -48,6 +50,8 @@ class _FirstPass(Job):
 
 
 class _ErrorBarsPass(Job):
+    extra_cost = 20
+
     def map_rows(self, maps: Maps, voxels: Voxels) -> dict[str, np.ndarray]:
         assert voxels.noise is not None
         bars = ErrorBars(maps.fit, *voxels.noise)
