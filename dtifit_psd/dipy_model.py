@@ -121,10 +121,10 @@ class PositiveTensorModel(TensorModel):
         return TensorFit(self, np.zeros((*space, 12)), model_S0=s0)
 
     def _leverages(
-        self, parameters: np.ndarray, counted: np.ndarray, prior: np.ndarray | None
+        self, parameters: np.ndarray, counted: np.ndarray, sample_weights: np.ndarray | None
     ) -> np.ndarray:
         """The diagonal of the hat matrix, under the weights that the fitted tensors give."""
-        weights = counted * (1.0 if prior is None else prior)
+        weights = counted * (1.0 if sample_weights is None else sample_weights)
         if self.options.get("method") != "ols":
             weights = weights * self.predict(parameters) ** 2
         fitted = counted.any(axis=-1)

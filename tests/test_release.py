@@ -2,13 +2,24 @@
 
 import json
 import tarfile
+from dataclasses import replace
 from importlib import import_module
 
 import interface
 import numpy as np
 import pytest
 from studies import table
-from support import ROOT, SAMPLE, cli, load
+from support import ROOT, SAMPLE, cli, load, noisy_voxels
+
+from dtifit_psd.model.design import build_design
+from dtifit_psd.model.fitting import VoxelFit
+from dtifit_psd.model.gradients import RawTable, interpret
+from dtifit_psd.model.least_squares import weighted_fit
+from dtifit_psd.model.maps import Maps, Orientation
+from dtifit_psd.model.nonlinear import refine
+from dtifit_psd.model.samples import Stored, observe
+from dtifit_psd.model.settings import FitSettings, TableOptions
+from dtifit_psd.notes import Notes
 
 RELEASED = ROOT / "tests" / "released"
 INTERFACE = json.loads((RELEASED / "interface-0.1.0.json").read_text())
@@ -123,3 +134,30 @@ def test_the_default_fit_gives_the_stored_tensors(stored):
     before, now = (load(next((stored / out).glob(pattern))) for out in ("default", "new"))
     assert before.any()
     np.testing.assert_allclose(now, before, rtol=0, atol=1e-9)
+
+
+def test_renamed_arguments_and_attributes_answer_to_their_released_names():
+    signal, bvals, bvecs, _ = noisy_voxels(5)
+    scheme = interpret(RawTable(bvals, bvecs), len(bvals), TableOptions(), Notes())
+    design, stored = build_design(scheme, FitSettings()), Stored(signal.T)
+    weights = np.random.default_rng(0).random(signal.T.shape)
+
+    observations = observe(design, design.matrix, stored, prior=weights)
+    assert observations.prior is weights
+    assert replace(observations, prior=None).sample_weights is None
+    linear = weighted_fit(design.matrix, observations.log_signal, prior=weights)
+    expected = weighted_fit(design.matrix, observations.log_signal, weights)
+    np.testing.assert_allclose(linear.coefficients, expected.coefficients)
+
+    fit = VoxelFit(design, stored)
+    refine(
+        design.matrix,
+        seen=observations,
+        start=fit.estimate,
+        floor=fit.floor,
+        settings=design.settings,
+    )
+    fit.estimate.doubt = weights
+    maps = Maps(fit, Orientation())
+    np.testing.assert_array_equal(maps.doubt, weights)
+    np.testing.assert_array_equal(maps.emphasised(weights), maps.brightness_weighted(weights))

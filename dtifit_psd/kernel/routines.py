@@ -4,6 +4,7 @@ from ctypes import Structure, addressof, byref, c_int64, c_void_p
 
 import numpy as np
 
+from dtifit_psd.former_names import formerly
 from dtifit_psd.kernel.arguments import addresses, doubles, fields
 from dtifit_psd.kernel.library import routine
 from dtifit_psd.kernel.solver import Settings as Settings
@@ -18,7 +19,7 @@ Regressed = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 class _Regression(Structure):
     _fields_ = (
         fields(c_int64, "samples columns constrained voxels reweightings")
-        + fields(c_void_p, "stored design response weights prior least_weight")
+        + fields(c_void_p, "stored design response weights sample_weights least_weight")
         + fields(c_void_p, "coefficients operators coupling variance")
     )
 
@@ -55,18 +56,19 @@ def _regress(
     return outputs
 
 
+@formerly(prior="sample_weights")
 def weighted_fit(
     design: np.ndarray,
     response: np.ndarray,
     weights: np.ndarray,
-    prior: np.ndarray | None,
+    sample_weights: np.ndarray | None,
     reweightings: int,
     least_weight: np.ndarray,
     with_variance: bool,
     constrained_columns: int = 6,
 ) -> Regressed:
     """Return the fields of `model.least_squares.LinearFit`."""
-    arrays = response, weights, prior
+    arrays = response, weights, sample_weights
     voxels = response.shape[1]
     return _regress(
         design, voxels, reweightings, None, arrays, least_weight, with_variance, constrained_columns
@@ -78,13 +80,13 @@ def fit_stored(
     values: np.ndarray,
     reweightings: int,
     constrained_columns: int = 6,
-    prior: np.ndarray | None = None,
+    sample_weights: np.ndarray | None = None,
     **rules: float,
 ) -> tuple[Regressed, np.ndarray, np.ndarray]:
     """`weighted_fit` from stored samples, with each voxel's peak and whether it was altered.
 
     `rules` are the fields of `stored_samples` in samples.h, from `weighted` to `least_weight`.
-    A `prior`, (samples, voxels), must be positive.
+    `sample_weights`, (samples, voxels), must be positive.
     """
     if len(values) != len(design):
         raise ValueError(f"the kernel needs {len(design)} samples a voxel, not {len(values)}")
@@ -92,7 +94,7 @@ def fit_stored(
     values, stored = describe_stored(
         values, peak=peak.ctypes.data, altered=altered.ctypes.data, **rules
     )
-    arrays = None, None, prior
+    arrays = None, None, sample_weights
     regressed = _regress(
         design, len(peak), reweightings, stored, arrays, constrained=constrained_columns
     )

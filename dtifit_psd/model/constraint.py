@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtifit_psd.former_names import formerly
 from dtifit_psd.model import tensors
 from dtifit_psd.model.design import TENSOR_COLUMNS, Design
 from dtifit_psd.model.least_squares import LinearFit
@@ -14,6 +15,7 @@ from dtifit_psd.solver.dispatch import solve_packed
 from dtifit_psd.solver.solution import Outcome
 
 
+@formerly(doubt="outlier_probability")
 @dataclass
 class Estimate:
     """Voxels run along the last axis of every field."""
@@ -23,14 +25,29 @@ class Estimate:
     iterations: np.ndarray
     gap: np.ndarray  # relative, as `tol` is
     status: np.ndarray
-    doubt: np.ndarray | None = None  # (volumes, voxels), from a robust fit
+    # From a robust fit: (volumes, voxels), and negative for a sample that is too low.
+    outlier_probability: np.ndarray | None = None
+
+    @property
+    def succeeded(self) -> np.ndarray:
+        """A voxel's tensor is finite or not as a whole, so one coefficient tells."""
+        return np.isfinite(self.coefficients[TENSOR_COLUMNS][-1])
 
 
 def _as_fitted(linear: LinearFit) -> Estimate:
     """The estimate before any constraint. It shares the fit's array of coefficients."""
     coefficients, count = linear.coefficients, linear.coefficients.shape[1]
-    blanks = np.zeros(count, np.int32), np.zeros(count), np.zeros(count, np.uint8)
-    return Estimate(coefficients, coefficients[TENSOR_COLUMNS].copy(), *blanks)
+    return Estimate(
+        coefficients,
+        unconstrained=coefficients[TENSOR_COLUMNS].copy(),
+        iterations=np.zeros(count, np.int32),
+        gap=np.zeros(count),
+        status=np.zeros(count, np.uint8),
+    )
+
+
+def _constrained_status(certified: np.ndarray) -> np.ndarray:
+    return Status.UNCERTIFIED.where(~certified) | np.uint8(Status.CONSTRAINED)
 
 
 def _move(linear: LinearFit, voxels: np.ndarray, constrained: np.ndarray) -> None:
@@ -43,11 +60,16 @@ def _move(linear: LinearFit, voxels: np.ndarray, constrained: np.ndarray) -> Non
 
 
 def constrain(linear: LinearFit, floor: np.ndarray, settings: FitSettings) -> Estimate:
-    """The tensor model's least-squares optimum subject to X ⪰ floor, which is (6, 1) or
-    (6, voxels). The coefficients of `linear` are changed in place."""
+    """The tensor model's least-squares optimum subject to X ⪰ floor, by the solver of `settings`.
+
+    `floor` is (6, 1) or (6, voxels), in mm²/s and in the coordinates that were fitted. The
+    coefficients of `linear` are changed in place and shared with the result. Voxels that are above
+    the floor already, or that are NaN, stay as they are.
+    """
     estimate = _as_fitted(linear)
     if not settings.constrained:
         return estimate
+    # The solver's cone starts at zero, so it is given each tensor's excess over the floor.
     excess = estimate.unconstrained - floor
     active = np.flatnonzero(~tensors.is_definite(excess) & np.isfinite(excess[0]))
     if not active.size:
@@ -63,8 +85,7 @@ def constrain(linear: LinearFit, floor: np.ndarray, settings: FitSettings) -> Es
     estimate.iterations[active] = answers.iterations
     scale = np.maximum(np.einsum("vi,vi->v", before, targets), 1e-300)
     estimate.gap[active] = np.where(singular, 1, np.minimum(answers.gap / scale, 1))
-    uncertified = Status.UNCERTIFIED.where(~answers.certified)
-    estimate.status[active] = uncertified | np.uint8(Status.CONSTRAINED)
+    estimate.status[active] = _constrained_status(answers.certified)
     return estimate
 
 
@@ -77,7 +98,7 @@ def constrain_model(linear: LinearFit, floor: np.ndarray, design: Design) -> Est
     from dtifit_psd.model.kurtosis.constraint import BOUND_FACTORS, constrain_kurtosis
 
     estimate = _as_fitted(linear)
-    fitted = linear.coefficients[-design.constrained_count :].T.copy()
+    fitted = linear.coefficients[design.constrained_columns].T.copy()
     slope = BOUND_FACTORS[settings.kurtosis_bound] / design.table.bvals.max()
     answers = constrain_kurtosis(
         linear.operators, fitted, floor.T, slope, settings.tol, settings.max_iter
@@ -86,6 +107,5 @@ def constrain_model(linear: LinearFit, floor: np.ndarray, design: Design) -> Est
     _move(linear, moved, answers.x[moved])
     estimate.iterations[moved] = answers.iterations[moved]
     estimate.gap[moved] = answers.gap[moved]
-    uncertified = Status.UNCERTIFIED.where(~answers.certified[moved])
-    estimate.status[moved] = uncertified | np.uint8(Status.CONSTRAINED)
+    estimate.status[moved] = _constrained_status(answers.certified[moved])
     return estimate

@@ -18,7 +18,11 @@ from dtifit_psd.model.tensors import outer_products
 
 # These hold in every design, and index its coefficients too.
 LOG_S0_COLUMN = 0  # unless S0 is measured
-TENSOR_COLUMNS = slice(-6, None)
+TENSOR_SIZE = 6
+TENSOR_COLUMNS = slice(-TENSOR_SIZE, None)
+OTHER_COLUMNS = slice(None, -TENSOR_SIZE)
+
+SINGULAR_EXTRAS = 1e5  # the condition number at which confounds or FSL's kurtosis term are refused
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,13 @@ class Design:
 
     @property
     def reference(self) -> np.ndarray:
+        """Which volumes are references."""
         return self.table.reference
+
+    @property
+    def fits_s0(self) -> bool:
+        """If not, S0 is the references' mean, and has no column."""
+        return self.settings.s0 == "fit"
 
     @property
     def has_quartic(self) -> bool:
@@ -41,16 +51,21 @@ class Design:
     @property
     def constrained_count(self) -> int:
         """How many of the last columns the model's constraint acts on."""
-        return quartics.TERMS + 6 if self.has_quartic else 6
+        return quartics.TERMS + TENSOR_SIZE if self.has_quartic else TENSOR_SIZE
+
+    @property
+    def constrained_columns(self) -> slice:
+        return slice(-self.constrained_count, None)
 
     @property
     def kurt_column(self) -> int:
         """FSL's kurtosis term, if `settings.kurtosis` asks for it."""
-        return int(self.settings.s0 == "fit")
+        return LOG_S0_COLUMN + 1 if self.fits_s0 else 0
 
     @property
     def confound_columns(self) -> slice:
-        return slice(self.kurt_column + int(self.settings.kurtosis), -self.constrained_count)
+        first = self.kurt_column + 1 if self.settings.kurtosis else self.kurt_column
+        return slice(first, -self.constrained_count)
 
     @property
     def quartic_columns(self) -> slice:
@@ -78,12 +93,16 @@ def predict(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     return np.einsum("vnp,pv->nv", matrix, coefficients)
 
 
+def tensor_columns(table: GradientTable) -> np.ndarray:
+    """−b·ggᵀ, (volumes, 6): what each of a tensor's coordinates adds to the log signal."""
+    return -table.bvals[:, None] * outer_products(table.bvecs)
+
+
 def _model_columns(table: GradientTable, model: str) -> np.ndarray:
-    b = table.bvals[:, None]
-    tensor = -b * outer_products(table.bvecs)
     if model == "dki":
-        return np.hstack([b**2 / 6 * quartics.monomials_at(table.bvecs), tensor])
-    return tensor
+        quartic = table.bvals[:, None] ** 2 / 6 * quartics.monomials_at(table.bvecs)
+        return np.hstack([quartic, tensor_columns(table)])
+    return tensor_columns(table)
 
 
 def _relative_to_references(columns: np.ndarray, table: GradientTable) -> np.ndarray:
@@ -97,6 +116,25 @@ def _relative_to_references(columns: np.ndarray, table: GradientTable) -> np.nda
     return np.where(reference[:, None], 0, columns - columns[reference].mean(axis=0))
 
 
+def _kurt_column(table: GradientTable, settings: FitSettings) -> np.ndarray:
+    if len(table.shells) < 3:
+        flag = "--kurtdir" if settings.directional_kurtosis else "--kurt"
+        raise InputError(
+            f"{flag} needs three b-values, and the table has {shells.describe(table.bvals)}. "
+            f"Drop {flag}."
+        )
+    return table.bvals**2 / 6
+
+
+def _require_independent(matrix: np.ndarray) -> None:
+    unit_columns = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    if condition_number(unit_columns) > SINGULAR_EXTRAS:
+        raise InputError(
+            "The columns of --cni or --kurt repeat each other or the tensor model, or "
+            "outnumber the volumes. Remove constant and duplicate columns."
+        )
+
+
 def build_design(
     table: GradientTable, settings: FitSettings, confounds: np.ndarray | None = None
 ) -> Design:
@@ -106,21 +144,10 @@ def build_design(
     if settings.s0 == "measured":
         constrained, free = _relative_to_references(constrained, table), []
     if settings.kurtosis:
-        if len(table.shells) < 3:
-            flag = "--kurtdir" if settings.directional_kurtosis else "--kurt"
-            raise InputError(
-                f"{flag} needs three b-values, and the table has {shells.describe(table.bvals)}. "
-                f"Drop {flag}."
-            )
-        free.append(table.bvals**2 / 6)
+        free.append(_kurt_column(table, settings))
     if confounds is not None:
         free += list(-confounds.T)
     matrix = np.column_stack([*free, constrained])
     if confounds is not None or settings.kurtosis:
-        unit_columns = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-        if condition_number(unit_columns) > 1e5:
-            raise InputError(
-                "The columns of --cni or --kurt repeat each other or the tensor model, or "
-                "outnumber the volumes. Remove constant and duplicate columns."
-            )
+        _require_independent(matrix)
     return Design(matrix, table, settings)

@@ -6,10 +6,10 @@ prior of unit width pulls each kurtosis towards zero. Unlike FSL's, these λᵢ 
 """
 
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
+from dtifit_psd.model import tensors
 from dtifit_psd.model.design import LOG_S0_COLUMN, predict
 from dtifit_psd.model.fitting import VoxelFit
 from dtifit_psd.model.least_squares import LinearFit, weighted_fit
@@ -17,20 +17,6 @@ from dtifit_psd.solver import symmetric as sym
 
 ROUNDS = 2  # the prior depends on the eigenvalues and the noise, which each round updates
 TERM_COLUMNS, EIGENVALUE_COLUMNS = slice(1, 4), slice(4, 7)
-
-
-class DirectionalFit(NamedTuple):
-    """Voxels run along the last axis. The three rows keep the first fit's order, unsorted."""
-
-    evals: np.ndarray  # (3, voxels)
-    kurtosis: np.ndarray  # (3, voxels); 0 where the eigenvalue is held at the floor
-    s0: np.ndarray
-    sse: np.ndarray
-
-    @property
-    def diagonal_tensor(self) -> np.ndarray:
-        """The tensor in its own eigenframe, (6, voxels)."""
-        return sym.pack(self.evals.T[:, :, None] * np.eye(3)).T
 
 
 def _design(fit: VoxelFit, evecs: np.ndarray) -> np.ndarray:
@@ -62,16 +48,19 @@ def _above_floor(linear: LinearFit, floor: float) -> np.ndarray:
     return coefficients
 
 
-def fit_directional_kurtosis(
+def directional_maps(
     fit: VoxelFit, evals: np.ndarray, evecs: np.ndarray, sse: np.ndarray
-) -> DirectionalFit:
-    """Refit a `--kurt` fit along its eigenvectors. It is NaN where that fit failed.
+) -> dict[str, np.ndarray]:
+    """Refit a `--kurt` fit along its eigenvectors, and return the maps that this replaces or adds.
 
-    `evals` (3, voxels), `evecs` (3, 3, voxels) and `sse` (voxels,) are that fit's, as its maps.
+    `evals` (3, voxels), `evecs` (3, 3, voxels) and `sse` (voxels,) are that fit's. Its tensor and
+    vectors stay, and so does its order of eigenvalues. The maps are NaN where it failed.
     """
     observations, settings = fit.observations, fit.design.settings
     design, log_signal = _design(fit, evecs), observations.log_signal
-    weights = np.ones_like(log_signal) if observations.prior is None else observations.prior
+    weights = observations.sample_weights
+    if weights is None:
+        weights = np.ones_like(log_signal)
     # The prior is three more samples, which say that each q is zero.
     prior_rows = np.broadcast_to(np.eye(7)[TERM_COLUMNS], (len(design), 3, 7))
     matrix = np.concatenate([design, prior_rows], axis=1)
@@ -85,5 +74,14 @@ def fit_directional_kurtosis(
         evals = coefficients[EIGENVALUE_COLUMNS]
         sse = (weights * (log_signal - predict(design, coefficients)) ** 2).sum(axis=0)
     kurtosis = np.where(evals > floor, coefficients[TERM_COLUMNS] / evals**2, 0)
-    s0 = np.maximum(np.exp(coefficients[LOG_S0_COLUMN]), observations.signal.mean(axis=0))
-    return DirectionalFit(evals, kurtosis, s0 * observations.unit, sse)
+    s0 = np.exp(coefficients[LOG_S0_COLUMN]) * observations.unit
+    diagonal = sym.pack(evals.T[:, :, None] * np.eye(3)).T
+    return {
+        "FA": fit.conventions.reported_fa(tensors.fractional_anisotropy(diagonal), diagonal),
+        "MD": evals.mean(axis=0),
+        "MO": tensors.mode(evals),
+        "S0": np.maximum(s0, observations.least_s0),
+        "sse": sse,
+        **dict(zip(("L1", "L2", "L3"), evals, strict=True)),
+        **dict(zip(("kurt1", "kurt2", "kurt3"), kurtosis, strict=True)),
+    }

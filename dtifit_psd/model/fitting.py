@@ -1,23 +1,26 @@
-"""The one fitting path: samples → weights → normal equations → constraint → tensors."""
+"""The one fitting path: screen the samples, weigh them, fit, constrain, and form the tensors."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dtifit_psd.model import tensors
 from dtifit_psd.model.constraint import Estimate, constrain_model
+from dtifit_psd.model.conventions import conventions_for
 from dtifit_psd.model.design import LOG_S0_COLUMN, TENSOR_COLUMNS, Design
-from dtifit_psd.model.least_squares import LinearFit, weighted_fit
-from dtifit_psd.model.nonlinear import refine
-from dtifit_psd.model.robust import Rates, is_outlier, weigh_samples
+from dtifit_psd.model.least_squares import LinearFit, select_voxels, weighted_fit
 from dtifit_psd.model.samples import Observations, Stored, observe, observe_and_fit
 from dtifit_psd.model.screening import Screen
 from dtifit_psd.model.status import Status
 
+if TYPE_CHECKING:
+    from dtifit_psd.model.robust import Rates, RobustWeights
+
 REWEIGHTINGS = {"ols": 0, "wls": 0, "iwls": 2, "robust": 2, "nlls": 2}
 LARGEST_STORED = float(np.finfo(np.float32).max)
 PLAUSIBLE_MD = (2e-5, 6e-3)  # mm²/s; from well below fixed tissue to twice free water
+LEAST_DETERMINANT = 1e-3  # of a gradient field's distortion, which is near 1 where it is valid
 
 
 class Unconstrained(NamedTuple):
@@ -26,12 +29,15 @@ class Unconstrained(NamedTuple):
     linear: LinearFit
     unit: np.ndarray  # (voxels,): the intensity that the fit counts as 1
     altered: np.ndarray  # (voxels,): a sample was dropped or replaced
+    least_s0: np.ndarray | float = 0.0
 
 
 class VoxelFit:
-    """The fit of a chunk of voxels. `tensor` and `s0` are zero where `fitted` is False.
+    """The fit of a chunk of voxels. No voxel's samples make it raise; they give it a status.
 
-    `weights` is (volumes, voxels), `grad_dev` is (9, voxels), and the robust method needs `rates`.
+    `weights` are the user's, (volumes, voxels). `grad_dev` is (9, voxels), and the robust method
+    needs `rates`. The results are `tensor` (6, voxels), in mm²/s and the bvec frame, and `s0`,
+    `fitted` and `status`, each (voxels,). `tensor` and `s0` are zero where `fitted` is False.
 
     Gradients Ag see the tensor X as undistorted ones see AᵀXA. So a field of gradient deviations
     needs no design for each voxel: AᵀXA is fitted, above the floor εAᵀA.
@@ -44,26 +50,35 @@ class VoxelFit:
         stored: Stored,
         weights: np.ndarray | None = None,
         grad_dev: np.ndarray | None = None,
-        rates: Rates | None = None,
+        rates: "Rates | None" = None,
     ) -> None:
         self.design, self.as_stored, self.weights = design, stored, weights
-        self.screened = Screen(design.table, mend=not design.settings.fsl_rules)(stored, weights)
-        self.stored = self.screened.stored
-        self.distortion: np.ndarray | None
-        self.distortion, valid_field = (None, True) if grad_dev is None else _distortion(grad_dev)
+        self.conventions = conventions_for(design.settings)
+        self.distortion, has_valid_field = _distortion(grad_dev)
         self.matrix = design.matrix_for(self.distortion)
 
-        self.robust = weigh_samples(design, self.stored, weights, rates) if rates else None
-        # The weights of the fit: the user's, lowered for outliers. None stands for all ones.
-        self.prior = self.robust.prior if self.robust else weights
+        self.screened = Screen(design.table, self.conventions.mends_samples)(stored, weights)
+        self.robust = self._weigh_outliers(rates)
         self.unconstrained = self._fit_unconstrained()
         self.estimate = self._constrain(self.unconstrained.linear)
+        self.s0, self.tensor = self._s0(), self._tensor()
+        self.fitted = self.estimate.succeeded & (self.s0 < LARGEST_STORED) & has_valid_field
         self._flag_samples()
-        self._finish(valid_field)
+        self.status = self._clear_failures()
+
+    @property
+    def stored(self) -> Stored:
+        """The samples that are fitted: `as_stored`, with NaN for fill and wrap-around undone."""
+        return self.screened.stored
+
+    @property
+    def sample_weights(self) -> np.ndarray | None:
+        """The user's weights, lowered for outliers. None stands for all ones."""
+        return self.robust.prior if self.robust else self.weights
 
     @cached_property
     def observations(self) -> Observations:
-        return observe(self.design, self.matrix, self.stored, self.prior)
+        return observe(self.design, self.matrix, self.stored, self.sample_weights)
 
     @cached_property
     def floor(self) -> np.ndarray:
@@ -84,92 +99,112 @@ class VoxelFit:
         return self.fitted & ~plausible
 
     def undistorted(self, x: np.ndarray) -> np.ndarray:
-        """A copy of fitted tensor coefficients, as tensors in the bvec frame."""
+        """A copy of fitted tensor coefficients (6, voxels), as tensors in the bvec frame."""
         if self.distortion is None:
             return x.copy()
         return tensors.congruence(x, np.linalg.inv(self.distortion).mT)
 
-    def _fit_unconstrained(self) -> Unconstrained:
-        settings = self.design.settings
-        plain = self.weights is None and not settings.fsl_rules and settings.s0 == "fit"
-        if plain and (fused := self._fit_in_kernel()):
-            return fused
-        observations = self.observations
-        linear = self._fit_observations(observations)
-        return Unconstrained(linear, observations.unit, observations.altered)
+    def _weigh_outliers(self, rates: "Rates | None") -> "RobustWeights | None":
+        if rates is None:
+            return None
+        from dtifit_psd.model.robust import weigh_samples
 
-    def _fit_observations(self, observations: Observations) -> LinearFit:
+        return weigh_samples(self.design, self.stored, self.weights, rates)
+
+    def _fit_unconstrained(self) -> Unconstrained:
+        """The kernel goes from stored samples to the fit in one pass, for the usual settings."""
+        usual = self.weights is None and self.design.fits_s0 and not self.conventions.floors_signal
+        if usual and (in_one_pass := self._fit_in_one_pass()):
+            return in_one_pass
+        return self._fit_observations(self.observations)
+
+    def _fit_observations(self, observations: Observations) -> Unconstrained:
         method = self.design.settings.method
         linear = weighted_fit(
             self.matrix,
             observations.log_signal,
             None if method == "ols" else observations.measured_weights,
-            observations.prior,
+            observations.sample_weights,
             REWEIGHTINGS[method],
             observations.least_weight,
             constrained_columns=self.design.constrained_count,
         )
         linear.coefficients[:, ~observations.usable] = np.nan
-        return linear
+        return Unconstrained(linear, observations.unit, observations.altered, observations.least_s0)
 
-    def _fit_in_kernel(self) -> Unconstrained | None:
-        """The quick way from stored samples, then the general way for voxels that lack some."""
+    def _fit_in_one_pass(self) -> Unconstrained | None:
+        """None where the kernel cannot serve. Voxels that lack a sample go the general way."""
         method = self.design.settings.method
-        weighted, constrained = method != "ols", self.design.constrained_count
-        fused = observe_and_fit(
-            self.matrix, self.stored, weighted, REWEIGHTINGS[method], constrained, self.prior
+        fields = observe_and_fit(
+            self.matrix,
+            self.stored,
+            weighted=method != "ols",
+            reweightings=REWEIGHTINGS[method],
+            constrained_columns=self.design.constrained_count,
+            sample_weights=self.sample_weights,
         )
-        if fused is None:
+        if fields is None:
             return None
-        linear, unit, altered = fused
-        if (incomplete := np.flatnonzero(np.isnan(unit))).size:
-            prior = None if self.prior is None else self.prior[:, incomplete]
-            observations = observe(self.design, self.matrix, self.stored.take(incomplete), prior)
-            refitted = self._fit_observations(observations)
-            linear.coefficients[:, incomplete] = refitted.coefficients
-            linear.operators[incomplete] = refitted.operators
-            linear.coupling[incomplete] = refitted.coupling
-            unit[incomplete], altered[incomplete] = observations.unit, True
-        return Unconstrained(linear, unit, altered)
+        fit = Unconstrained(*fields)
+        if (incomplete := np.flatnonzero(np.isnan(fit.unit))).size:
+            self._refit(fit, incomplete)
+        return fit
+
+    def _refit(self, fit: Unconstrained, voxels: np.ndarray) -> None:
+        stored, weights = self.stored.take(voxels), select_voxels(self.sample_weights, voxels)
+        refitted = self._fit_observations(observe(self.design, self.matrix, stored, weights))
+        fit.linear.coefficients[:, voxels] = refitted.linear.coefficients
+        fit.linear.operators[voxels] = refitted.linear.operators
+        fit.linear.coupling[voxels] = refitted.linear.coupling
+        fit.unit[voxels], fit.altered[voxels] = refitted.unit, True
 
     def _constrain(self, linear: LinearFit) -> Estimate:
+        """The constrained optimum: of the log signal's fit, or with `nlls` of the signal's own."""
         settings = self.design.settings
         estimate = constrain_model(linear, self.floor, self.design)
         if settings.method == "nlls":
+            from dtifit_psd.model.nonlinear import refine
+
             refine(self.matrix, self.observations, estimate, self.floor, settings)
         return estimate
+
+    def _s0(self) -> np.ndarray:
+        s0 = self.unconstrained.unit
+        if self.design.fits_s0:
+            s0 = s0 * np.exp(self.estimate.coefficients[LOG_S0_COLUMN])
+        return np.maximum(s0, self.unconstrained.least_s0)
+
+    def _tensor(self) -> np.ndarray:
+        tensor = self.undistorted(self.estimate.coefficients[TENSOR_COLUMNS])
+        if self.design.settings.constrained:
+            tensors.survive_rounding(tensor, self.design.settings.min_eigenvalue)
+        return tensor
 
     def _flag_samples(self) -> None:
         estimate, robust = self.estimate, self.robust
         estimate.status |= Status.SAMPLES_REPLACED.where(self.unconstrained.altered)
         if robust:
-            estimate.doubt = robust.doubt
+            from dtifit_psd.model.robust import is_outlier
+
+            estimate.outlier_probability = robust.doubt
             estimate.status |= Status.OUTLIERS.where(is_outlier(robust.doubt).any(axis=0))
             estimate.status |= Status.ROBUST_FALLBACK.where(robust.fell_back)
 
-    def _finish(self, valid_field: np.ndarray | bool) -> None:
-        """Set `s0`, `tensor`, `fitted` and `status` from the estimate."""
-        settings, unit = self.design.settings, self.unconstrained.unit
-        coefficients = self.estimate.coefficients
-        self.s0 = (
-            unit * np.exp(coefficients[LOG_S0_COLUMN]) if settings.s0 == "fit" else unit.copy()
-        )
-        if settings.fsl_rules:
-            self.s0 = np.maximum(self.s0, self.observations.signal.mean(axis=0))
-        self.fitted = np.isfinite(coefficients[-1]) & (self.s0 < LARGEST_STORED) & valid_field
-        self.tensor = self.undistorted(coefficients[TENSOR_COLUMNS])
-        if settings.constrained:
-            tensors.survive_rounding(self.tensor, settings.min_eigenvalue)
+    def _clear_failures(self) -> np.ndarray:
+        """Zero the results of the voxels that failed, and return every voxel's status."""
         failed = np.flatnonzero(~self.fitted)
         for array in (self.tensor, self.s0, self.estimate.iterations, self.estimate.gap):
             array[..., failed] = 0
-        self.status = self.estimate.status | np.uint8(Status.FITTED)
-        self.status[failed] = Status.FAILED
+        status = self.estimate.status | np.uint8(Status.FITTED)
+        status[failed] = Status.FAILED
+        return status
 
 
-def _distortion(grad_dev: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distortion(grad_dev: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | bool]:
     """I + L for each voxel, from L's nine values by column, and whether that is a valid field."""
+    if grad_dev is None:
+        return None, True
     matrices = np.eye(3) + grad_dev.reshape(3, 3, -1).T
-    valid = np.linalg.det(np.nan_to_num(matrices)) > 1e-3
+    valid = np.linalg.det(np.nan_to_num(matrices)) > LEAST_DETERMINANT
     valid &= np.isfinite(grad_dev).all(axis=0)
     return np.where(valid[:, None, None], matrices, np.eye(3)), valid

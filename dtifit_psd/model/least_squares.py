@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtifit_psd.former_names import formerly
 from dtifit_psd.kernel import library, routines
 from dtifit_psd.model.conditioning import VARIANCE_LIMIT
-from dtifit_psd.model.design import predict
+from dtifit_psd.model.design import TENSOR_SIZE, predict
 
 # Of a voxel's largest weight. It keeps background voxels from collapsing to a single sample.
 LEAST_WEIGHT = 1e-10
@@ -25,50 +26,61 @@ class LinearFit(NamedTuple):
     variance: np.ndarray | None  # (volumes, voxels): aᵢᵀ(AᵀWA)⁻¹aᵢ, on request
 
 
+def select_voxels(weights: np.ndarray | None, voxels: np.ndarray) -> np.ndarray | None:
+    """Some voxels' weights, from (volumes, voxels) or from None, which stands for all ones."""
+    return None if weights is None else weights.take(voxels, axis=1)
+
+
+@formerly(prior="sample_weights")
 def predicted_weights(
-    log_signal: np.ndarray, prior: np.ndarray | None, least: np.ndarray
+    log_signal: np.ndarray, sample_weights: np.ndarray | None, least: np.ndarray
 ) -> np.ndarray:
     """The predicted signal squared, relative to the largest among the samples that count."""
-    counted = True if prior is None else prior > 0
+    counted = True if sample_weights is None else sample_weights > 0
     peak = log_signal.max(axis=0, where=counted, initial=-np.inf)
     return np.exp(np.clip(2 * (log_signal - peak), np.log(least), 0))
 
 
+@formerly(prior="sample_weights")
 def weighted_fit(
     matrix: np.ndarray,
     response: np.ndarray,
     weights: np.ndarray | None = None,
-    prior: np.ndarray | None = None,
+    sample_weights: np.ndarray | None = None,
     reweightings: int = 0,
     least_weight: np.ndarray | float = LEAST_WEIGHT,
     with_variance: bool = False,
-    constrained_columns: int = 6,
+    constrained_columns: int = TENSOR_SIZE,
 ) -> LinearFit:
-    """Fit with prior × weights, then again `reweightings` times with prior × prediction².
+    """Fit `response` by least squares, with each sample's `weights` times its `sample_weights`.
 
-    `matrix` is (volumes, columns), or one such for each voxel. `response`, `weights` and `prior`
-    are (volumes, voxels), and None means all ones.
+    Then fit again `reweightings` times, with the predicted signal squared in place of `weights`,
+    but no less than `least_weight` of the voxel's largest. `matrix` is (volumes, columns), or one
+    such for each voxel. The other arrays are (volumes, voxels), and None means all ones.
     """
     free = matrix.shape[-1] - constrained_columns
     if weights is None:
-        if prior is None and matrix.ndim == 2 and not (reweightings or with_variance):
+        voxels_share_weights = sample_weights is None and not reweightings
+        if voxels_share_weights and matrix.ndim == 2 and not with_variance:
             inverse, operators, coupling = _invert((matrix.T @ matrix)[None], free)
             return LinearFit(inverse[0] @ matrix.T @ response, operators, coupling, None)
         weights = np.ones_like(response)
     least = np.broadcast_to(least_weight, response.shape[1])
     if library.active() and matrix.ndim == 2 and matrix.shape[1] <= routines.MAX_COLUMNS:
         options = reweightings, least, with_variance, constrained_columns
-        return LinearFit(*routines.weighted_fit(matrix, response, weights, prior, *options))
+        fields = routines.weighted_fit(matrix, response, weights, sample_weights, *options)
+        return LinearFit(*fields)
 
     for remaining in range(reweightings, -1, -1):
-        weighted = matrix.mT * (weights if prior is None else weights * prior).T[:, None, :]
+        combined = weights if sample_weights is None else weights * sample_weights
+        weighted = matrix.mT * combined.T[:, None, :]
         inverse, operators, coupling = _invert(weighted @ matrix, free)
         coefficients = np.einsum("vpq,vq->pv", inverse, np.vecdot(weighted, response.T[:, None]))
         # One step of refinement wins back what multiplying by an inverse loses.
         error = np.vecdot(weighted, (response - predict(matrix, coefficients)).T[:, None])
         coefficients += np.einsum("vpq,vq->pv", inverse, error)
         if remaining:
-            weights = predicted_weights(predict(matrix, coefficients), prior, least)
+            weights = predicted_weights(predict(matrix, coefficients), sample_weights, least)
     variance = np.vecdot(matrix @ inverse, matrix).T if with_variance else None
     return LinearFit(coefficients, operators, coupling, variance)
 
@@ -90,7 +102,10 @@ def _invert(normal: np.ndarray, free: int) -> tuple[np.ndarray, np.ndarray, np.n
 
 
 def is_determined(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Whether the `kept` samples of each voxel still pin down what the others would have been."""
+    """Whether the `kept` samples of each voxel still pin down what the others would have been.
+
+    `matrix` is as for `weighted_fit`, and `kept` is boolean (volumes, voxels).
+    """
     determined = np.asarray(kept.all(axis=0))
     if (partial := np.flatnonzero(~determined)).size:
         weights = kept[:, partial].astype(np.float64)

@@ -3,17 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dtifit_psd.former_names import formerly
 from dtifit_psd.model import tensors
 from dtifit_psd.model.design import predict
-from dtifit_psd.model.directional_kurtosis import DirectionalFit, fit_directional_kurtosis
 from dtifit_psd.model.fitting import LARGEST_STORED, VoxelFit
 from dtifit_psd.model.kurtosis import quartics
-from dtifit_psd.model.kurtosis.maps import KurtosisMaps
-from dtifit_psd.model.robust import is_outlier
+from dtifit_psd.model.tensors import fractional_anisotropy, ratio_or_zero
 from dtifit_psd.solver import symmetric as sym
+
+if TYPE_CHECKING:
+    from dtifit_psd.model.kurtosis.maps import KurtosisMaps
 
 UPPER_TRIANGLE = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 INTEGER_MAPS: dict[str, type] = {"iterations": np.int16} | dict.fromkeys(
@@ -43,42 +46,18 @@ class Orientation:
         return quartics.components(self.kurtosis_order) @ quartics.change_of_frame(self.to_output)
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
-
-
-def _squared_deviation(x: np.ndarray) -> np.ndarray:
-    """‖X − MD·I‖², by differences, so that an isotropic tensor gives exactly zero."""
-    diagonal = (x[0] - x[3]) ** 2 + (x[3] - x[5]) ** 2 + (x[5] - x[0]) ** 2
-    return diagonal / 3 + x[1] ** 2 + x[2] ** 2 + x[4] ** 2
-
-
-def fractional_anisotropy(x: np.ndarray) -> np.ndarray:
-    return np.sqrt(_ratio(1.5 * _squared_deviation(x), np.einsum("iv,iv->v", x, x)))
-
-
-def _as_fsl(fa: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """FSL gives a tiny tensor no anisotropy."""
-    return np.where((x**2).sum(axis=0) <= 1e-10, 0, fa)
-
-
-def _mode(evals: np.ndarray) -> np.ndarray:
-    md = evals.mean(axis=0)
-    a, b, c = evals - md
-    size = np.sqrt(a * a + b * b + c * c)
-    size[size <= 1e-12 * np.abs(md)] = 0  # isotropic, but for rounding
-    return np.clip(_ratio(3 * np.sqrt(6) * a * b * c, size * size * size), -1, 1)
-
-
+@formerly(doubt="outlier_probability", emphasised="brightness_weighted")
 class Maps:
+    """The maps of one chunk's fit. Each is zero where the fit failed, but for `status`."""
+
     def __init__(self, fit: VoxelFit, orientation: Orientation) -> None:
         self.fit, self.orientation = fit, orientation
 
     @np.errstate(all="ignore")
     def rows(self, name: str, float_type: type) -> np.ndarray:
         """The map's values, (components, voxels), in their stored type."""
-        if self.fit.design.settings.directional_kurtosis and name in DIRECTIONAL_RECIPES:
-            values = self.where_fitted(DIRECTIONAL_RECIPES[name](self._directional_fit))
+        if self.fit.design.settings.directional_kurtosis and name in self._directional_maps:
+            values = self.where_fitted(self._directional_maps[name])
         else:
             values = RECIPES[name](self)
         return np.atleast_2d(values).astype(INTEGER_MAPS.get(name, float_type))
@@ -91,10 +70,17 @@ class Maps:
 
     @property
     def evals(self) -> np.ndarray:
+        """(3, voxels), descending."""
         return self._eigensystem[0]
 
+    @property
+    def evecs(self) -> np.ndarray:
+        """(3, 3, voxels), by eigenvalue and then by component, in the bvec frame."""
+        return self._eigensystem[1]
+
     def vector(self, rank: int) -> np.ndarray:
-        return self.orientation.to_output @ self._eigensystem[1][rank]
+        """An eigenvector in the output's frame. Rank 0 is V1."""
+        return self.orientation.to_output @ self.evecs[rank]
 
     @cached_property
     def md(self) -> np.ndarray:
@@ -102,26 +88,27 @@ class Maps:
 
     @cached_property
     def fa(self) -> np.ndarray:
-        fa = fractional_anisotropy(self.fit.tensor)
-        return _as_fsl(fa, self.fit.tensor) if self.fit.design.settings.fsl_rules else fa
+        tensor = self.fit.tensor
+        return self.fit.conventions.reported_fa(fractional_anisotropy(tensor), tensor)
 
     def colour_fa(self) -> np.ndarray:
-        return np.abs(self.orientation.to_world @ self._eigensystem[1][0]) * self.fa
+        return np.abs(self.orientation.to_world @ self.evecs[0]) * self.fa
 
     def mode(self) -> np.ndarray:
-        return _mode(self.evals)
+        return tensors.mode(self.evals)
 
     @cached_property
     def log_prediction(self) -> np.ndarray:
         return predict(self.fit.matrix, self.fit.estimate.coefficients)
 
     def where_fitted(self, values: np.ndarray) -> np.ndarray:
+        """`values` within the range of float32, and zero where the fit failed."""
         return np.where(self.fit.fitted, np.clip(values, -LARGEST_STORED, LARGEST_STORED), 0)
 
     def predicted(self) -> np.ndarray:
         return self.where_fitted(np.exp(self.log_prediction) * self.fit.observations.unit)
 
-    def emphasised(self, relative: np.ndarray) -> np.ndarray:
+    def brightness_weighted(self, relative: np.ndarray) -> np.ndarray:
         """Signal times the voxel's brightness, so that sums over a slice follow its tissue. In
         pure noise a prediction can run wild, so it is bounded too."""
         signal, unit = self.fit.observations.signal, self.fit.observations.unit
@@ -130,20 +117,27 @@ class Maps:
 
     def counted(self, values: np.ndarray) -> np.ndarray:
         """Per-sample values, with zero for samples that took no part in the fit."""
-        prior = self.fit.observations.prior
-        return self.where_fitted(values if prior is None else values * (prior > 0))
+        sample_weights = self.fit.observations.sample_weights
+        return self.where_fitted(
+            values if sample_weights is None else values * (sample_weights > 0)
+        )
 
     def sse(self) -> np.ndarray:
         residual = self.fit.observations.log_signal - self.log_prediction
         return self.counted(residual**2).sum(axis=0)
 
     @cached_property
-    def doubt(self) -> np.ndarray:
-        doubt = self.fit.estimate.doubt
-        return np.zeros(self.log_prediction.shape) if doubt is None else doubt * self.fit.fitted
+    def outlier_probability(self) -> np.ndarray:
+        """(volumes, voxels), negative for a sample that is too low; zero unless it was judged."""
+        probability = self.fit.estimate.outlier_probability
+        if probability is None:
+            return np.zeros(self.log_prediction.shape)
+        return np.where(self.fit.fitted, probability, 0)
 
     def outliers(self) -> np.ndarray:
-        return is_outlier(self.doubt)
+        from dtifit_psd.model.robust import is_outlier
+
+        return is_outlier(self.outlier_probability)
 
     def mean_weighted(self) -> np.ndarray:
         signal = self.fit.stored.signal()[~self.fit.design.reference]
@@ -152,19 +146,23 @@ class Maps:
     def kurtosis(self) -> np.ndarray:
         """FSL's `--kurt`: one term for all directions."""
         term = self.fit.estimate.coefficients[self.fit.design.kurt_column]
-        return self.where_fitted(_ratio(term, self.md**2))
+        return self.where_fitted(ratio_or_zero(term, self.md**2))
 
     @cached_property
-    def _directional_fit(self) -> DirectionalFit:
-        return fit_directional_kurtosis(self.fit, *self._eigensystem, self.sse())
+    def _directional_maps(self) -> dict[str, np.ndarray]:
+        from dtifit_psd.model.directional_kurtosis import directional_maps
+
+        return directional_maps(self.fit, self.evals, self.evecs, self.sse())
 
     @cached_property
-    def dki(self) -> KurtosisMaps:
+    def dki(self) -> "KurtosisMaps":
+        from dtifit_psd.model.kurtosis.maps import KurtosisMaps
+
         fit = self.fit
         quartic = fit.estimate.coefficients[fit.design.quartic_columns]
         if fit.distortion is not None:
             quartic = quartics.transformed(quartic, np.linalg.inv(fit.distortion).mT)
-        return KurtosisMaps(quartic, *self._eigensystem)
+        return KurtosisMaps(quartic, self.evals, self.evecs)
 
     def kurtosis_tensor(self) -> np.ndarray:
         quartic = self.dki.tensor(non_negative=self.fit.design.settings.constrained)
@@ -196,9 +194,9 @@ RECIPES: dict[str, Callable[[Maps], np.ndarray]] = {
     "colorFA": Maps.colour_fa,
     "sse": Maps.sse,
     "gap": lambda m: m.fit.estimate.gap,
-    "CL": lambda m: _ratio(m.evals[0] - m.evals[1], 3 * m.md),
-    "CP": lambda m: _ratio(2 * (m.evals[1] - m.evals[2]), 3 * m.md),
-    "CS": lambda m: _ratio(m.evals[2], m.md),
+    "CL": lambda m: ratio_or_zero(m.evals[0] - m.evals[1], 3 * m.md),
+    "CP": lambda m: ratio_or_zero(2 * (m.evals[1] - m.evals[2]), 3 * m.md),
+    "CS": lambda m: ratio_or_zero(m.evals[2], m.md),
     "predicted": Maps.predicted,
     "mask": lambda m: m.fit.status != 0,
     "outliers": Maps.outliers,
@@ -219,20 +217,5 @@ RECIPES: dict[str, Callable[[Maps], np.ndarray]] = {
         fractional_anisotropy(m.fit.undistorted(m.fit.estimate.unconstrained))
     ),
     "mean_weighted": Maps.mean_weighted,
-    "bvec_V1": lambda m: m._eigensystem[1][0],
-}
-
-# Under FSL's `--kurtdir` these come from a second fit, and the tensor and its vectors do not.
-DIRECTIONAL_RECIPES: dict[str, Callable[[DirectionalFit], np.ndarray]] = {
-    "FA": lambda second: _as_fsl(fractional_anisotropy(second.diagonal_tensor), second.evals),
-    "MD": lambda second: second.evals.mean(axis=0),
-    "MO": lambda second: _mode(second.evals),
-    "S0": lambda second: second.s0,
-    "L1": lambda second: second.evals[0],
-    "L2": lambda second: second.evals[1],
-    "L3": lambda second: second.evals[2],
-    "sse": lambda second: second.sse,
-    "kurt1": lambda second: second.kurtosis[0],
-    "kurt2": lambda second: second.kurtosis[1],
-    "kurt3": lambda second: second.kurtosis[2],
+    "bvec_V1": lambda m: m.evecs[0],
 }

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.former_names import formerly
 from dtifit_psd.kernel import library, routines
-from dtifit_psd.model.design import Design
-from dtifit_psd.model.least_squares import LEAST_WEIGHT, LinearFit, is_determined, weighted_fit
+from dtifit_psd.model.conventions import conventions_for, floor_as_fsl
+from dtifit_psd.model.design import TENSOR_SIZE, Design
+from dtifit_psd.model.least_squares import LEAST_WEIGHT, LinearFit, is_determined
 
 NEGLIGIBLE = 1e-9  # of the voxel's largest sample; smaller is a zero blurred by interpolation
-REPLACEMENT_CAP = 0.02
+REPLACEMENT_CAP = 0.02  # likewise; the most that stands in for a zero
+LEAST_PEAK = 1e-300  # a voxel whose largest sample is less has no signal
 
 
 class Stored(NamedTuple):
@@ -35,9 +38,11 @@ class Stored(NamedTuple):
         return signal
 
     def take(self, voxels: np.ndarray) -> "Stored":
+        """A copy with only the voxels at these positions."""
         return self._replace(values=self.values.take(voxels, axis=1))
 
 
+@formerly(prior="sample_weights")
 @dataclass
 class Observations:
     """Arrays are (volumes, voxels) or (voxels,), with intensities in each voxel's `unit`."""
@@ -46,65 +51,100 @@ class Observations:
     log_signal: np.ndarray
     measured_weights: np.ndarray  # the signal squared
     least_weight: np.ndarray | float  # that any prediction gives a sample, of the largest
-    prior: np.ndarray | None  # the user's weights, with 0 for dropped samples; None for all ones
+    sample_weights: np.ndarray | None  # as given, with 0 for dropped samples; None for all ones
     unit: np.ndarray
     altered: np.ndarray  # a sample was dropped or replaced
-    usable: np.ndarray
+    usable: np.ndarray  # the samples that are left determine a fit
+    least_s0: np.ndarray | float = 0.0
 
 
-def _replace_zeros(signal: np.ndarray, prior: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _replace_zeros(
+    signal: np.ndarray, sample_weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """A positive copy of `signal`, whose largest sample is 1, and each voxel's least weight.
 
     A magnitude that rounded to zero was on average a third of the smallest step, and nothing
     smaller is resolved. The more zeros a voxel has, the further its signal lies beneath the noise.
     """
     positive = np.maximum(signal, 0)
-    if prior is not None:
-        positive += prior == 0  # a dropped sample is no zero
+    if sample_weights is not None:
+        positive += sample_weights == 0  # a dropped sample is no zero
     is_zero = positive <= NEGLIGIBLE
     zeros = np.count_nonzero(is_zero, axis=0)
     resolution = np.minimum((positive + is_zero).min(axis=0) / 3, REPLACEMENT_CAP)
     positive = np.where(is_zero, resolution / np.maximum(zeros, 1), positive)
-    return positive, np.maximum(resolution**2 * (zeros > 0), LEAST_WEIGHT)
+    return positive, np.maximum(np.where(zeros > 0, resolution**2, 0), LEAST_WEIGHT)
 
 
+@formerly(prior="sample_weights")
 def observe(
-    design: Design, matrix: np.ndarray, stored: Stored, prior: np.ndarray | None
+    design: Design, matrix: np.ndarray, stored: Stored, sample_weights: np.ndarray | None
 ) -> Observations:
+    """Prepare a chunk's samples for fitting `matrix`, which is `design.matrix_for` those voxels.
+
+    `sample_weights` is (volumes, voxels), or None for all ones; a weight of 0 drops its sample.
+    Nothing that is given is changed. A voxel that cannot be fitted is marked as not `usable`.
+    """
     signal = stored.signal()
-    lowest, peak = signal.min(axis=0), signal.max(axis=0)
-    if not np.isfinite(peak - lowest).all():
-        finite = np.isfinite(signal)
-        prior = finite * (1.0 if prior is None else prior)
-    dropped, usable = np.zeros(len(peak), bool), np.ones(len(peak), bool)
-    if prior is not None:
-        kept = prior > 0
+    sample_weights = _without_missing(signal, sample_weights)
+    dropped, usable = np.zeros(signal.shape[1], bool), np.ones(signal.shape[1], bool)
+    if sample_weights is not None:
+        kept = sample_weights > 0
         signal[~kept] = 0
-        lowest, peak = signal.min(axis=0), signal.max(axis=0)
         dropped[:], usable[:] = ~kept.all(axis=0), is_determined(matrix, kept)
 
-    if design.settings.fsl_rules:
-        floored, weights = _floor_as_fsl(matrix, signal, prior, design.settings.method == "wls")
-        altered = dropped | (floored != signal).any(axis=0)
-        logs, unit = np.log(floored), np.ones(len(peak))
-        return Observations(signal, logs, weights, LEAST_WEIGHT, prior, unit, altered, usable)
+    if conventions_for(design.settings).floors_signal:
+        floored = floor_as_fsl(matrix, signal, sample_weights, design.settings.method)
+        return Observations(
+            signal,
+            np.log(floored.signal),
+            floored.weights,
+            LEAST_WEIGHT,
+            sample_weights,
+            unit=np.ones(len(usable)),
+            altered=dropped | (floored.signal != signal).any(axis=0),
+            usable=usable,
+            least_s0=floored.least_s0,
+        )
 
-    usable &= peak > 1e-300
+    peak = signal.max(axis=0)
+    usable &= peak > LEAST_PEAK
     unit = np.where(usable, peak, 1)
     signal *= 1 / unit
-    flawed = lowest * (1 / unit) <= NEGLIGIBLE
-    positive, least = _replace_zeros(signal, prior) if flawed.any() else (signal, LEAST_WEIGHT)
-    log_signal, weights = np.log(positive), np.maximum(np.square(positive), least)
+    has_zeros = signal.min(axis=0) <= NEGLIGIBLE
+    positive, least_weight = (
+        _replace_zeros(signal, sample_weights) if has_zeros.any() else (signal, LEAST_WEIGHT)
+    )
+    log_signal, weights = np.log(positive), np.maximum(np.square(positive), least_weight)
 
-    if design.settings.s0 == "measured":
-        counted = np.ones((1, 1)) if prior is None else prior[design.reference]
-        counted = np.broadcast_to(counted, positive[design.reference].shape)
-        reference = (positive[design.reference] * counted).sum(axis=0) / counted.sum(axis=0)
-        usable &= reference > 0
-        reference[~usable] = 1
-        signal, unit = signal / reference, unit * reference
-        log_signal -= np.log(reference)
-    return Observations(signal, log_signal, weights, least, prior, unit, dropped | flawed, usable)
+    if not design.fits_s0:
+        s0 = _mean_reference(design.reference, positive, sample_weights)
+        usable &= s0 > 0
+        s0[~usable] = 1
+        signal, unit = signal / s0, unit * s0
+        log_signal -= np.log(s0)
+    altered = dropped | has_zeros
+    return Observations(
+        signal, log_signal, weights, least_weight, sample_weights, unit, altered, usable
+    )
+
+
+def _without_missing(signal: np.ndarray, sample_weights: np.ndarray | None) -> np.ndarray | None:
+    """The weights, with zero for the samples that are not finite."""
+    finite = np.isfinite(signal)
+    if finite.all():
+        return sample_weights
+    return np.where(finite, 1.0 if sample_weights is None else sample_weights, 0)
+
+
+def _mean_reference(
+    reference: np.ndarray, signal: np.ndarray, sample_weights: np.ndarray | None
+) -> np.ndarray:
+    """NaN where no reference has any weight."""
+    if sample_weights is None:
+        return signal[reference].mean(axis=0)
+    weights = sample_weights[reference]
+    return (signal[reference] * weights).sum(axis=0) / weights.sum(axis=0)
 
 
 def observe_and_fit(
@@ -112,23 +152,24 @@ def observe_and_fit(
     stored: Stored,
     weighted: bool,
     reweightings: int,
-    constrained_columns: int = 6,
-    prior: np.ndarray | None = None,
+    constrained_columns: int = TENSOR_SIZE,
+    sample_weights: np.ndarray | None = None,
 ) -> tuple[LinearFit, np.ndarray, np.ndarray] | None:
     """`observe` and `weighted_fit` fused in the kernel, or None where the kernel cannot serve.
 
     Returns the fit, each voxel's unit and whether it was altered. The unit is NaN in a voxel with
-    a sample that is not finite, which is left for the caller to fit. Elsewhere, `prior`
+    a sample that is not finite, which is left for the caller to fit. Elsewhere, `sample_weights`
     (volumes, voxels) must be positive.
     """
-    if not library.active() or matrix.shape[1:] != (1 + constrained_columns,):
+    only_s0_is_free = matrix.ndim == 2 and matrix.shape[1] == 1 + constrained_columns
+    if not (library.active() and only_s0_is_free):
         return None
     fields, peak, altered = routines.fit_stored(
         matrix,
         stored.values,
         reweightings,
         constrained_columns,
-        prior=prior,
+        sample_weights=sample_weights,
         weighted=weighted,
         slope=stored.slope,
         intercept=stored.intercept,
@@ -136,24 +177,13 @@ def observe_and_fit(
         replacement_cap=REPLACEMENT_CAP,
         least_weight=LEAST_WEIGHT,
     )
-    fields[0][:, peak <= 1e-300] = np.nan
-    return LinearFit(*fields), peak, altered
-
-
-def _floor_as_fsl(
-    matrix: np.ndarray, signal: np.ndarray, prior: np.ndarray | None, weighted: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Raise samples to 1% of a first estimate of S0; return them and FSL's `--wls` weights."""
-    positive = np.where(signal > 0, signal, 1)
-    weights = np.square(positive)
-    log_s0 = weighted_fit(matrix, np.log(positive), weights if weighted else None, prior)[0][0]
-    s0 = np.exp(log_s0)
-    plausible = (log_s0 < 23) & (s0 >= signal.mean(axis=0))
-    s0 = np.where(plausible, s0, np.abs(signal).max(axis=0))
-    return np.maximum(signal, np.maximum(0.01 * s0, 1e-300)), weights
+    linear = LinearFit(*fields)
+    linear.coefficients[:, peak <= LEAST_PEAK] = np.nan
+    return linear, peak, altered
 
 
 def check_weights(weights: np.ndarray, name: str) -> None:
+    """Raise InputError, naming `name`, unless every weight is finite and not negative."""
     if not 0 <= weights.min() <= weights.max() < np.inf:
         raise InputError(
             f"{name}: weights run from {weights.min():g} to {weights.max():g}. "

@@ -4,8 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dtifit_psd.model import tensors
-from dtifit_psd.model.design import Design
+from dtifit_psd.model.design import TENSOR_COLUMNS, Design, tensor_columns
 from dtifit_psd.model.least_squares import weighted_fit
 
 TISSUE_SHARE = 0.45  # of the typical brightness
@@ -79,9 +78,10 @@ class Probe:
     @cached_property
     def tensors(self) -> np.ndarray:
         """Unconstrained weighted fits (6, voxels), of the voxels that have one."""
-        columns = -self.table.bvals[:, None] * tensors.outer_products(self.table.bvecs)
+        columns = tensor_columns(self.table)
         matrix = np.column_stack([np.ones(len(columns)), columns])
-        prior = None if self.present.all() else self.present.astype(float)
+        sample_weights = None if self.present.all() else self.present.astype(float)
         weights = np.exp(2 * self.log_signal)
-        fitted = weighted_fit(matrix, self.log_signal, weights, prior, 1).coefficients[1:]
+        linear = weighted_fit(matrix, self.log_signal, weights, sample_weights, reweightings=1)
+        fitted = linear.coefficients[TENSOR_COLUMNS]
         return fitted[:, np.isfinite(fitted[0])]

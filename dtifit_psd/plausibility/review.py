@@ -4,6 +4,7 @@ import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.model import tensors
+from dtifit_psd.model.conventions import conventions_for
 from dtifit_psd.model.design import Design
 from dtifit_psd.notes import Notes, name_volumes
 from dtifit_psd.plausibility import brightness, contrast
@@ -23,7 +24,9 @@ def review(design: Design, census: Census, voxels: int, name: str, notes: Notes)
 
     Raises InputError if the b-values' units were guessed, and the signal contradicts the guess.
     """
-    _warn_of_stored_values(census, voxels, design.settings.fsl_rules, name, notes)
+    _warn_of_stored_values(
+        census, voxels, conventions_for(design.settings).mends_samples, name, notes
+    )
     signal = np.concatenate(census.probes, axis=1)
     if signal.shape[1] < LEAST_VOXELS and not (design.table.guessed_units and signal.size):
         return
@@ -39,11 +42,11 @@ def review(design: Design, census: Census, voxels: int, name: str, notes: Notes)
 
 
 def _warn_of_stored_values(
-    census: Census, voxels: int, left_alone: bool, name: str, notes: Notes
+    census: Census, voxels: int, mended: bool, name: str, notes: Notes
 ) -> None:
     counts = census.counts
     if counts["wrapped"]:
-        outcome = "Convert it again as float32" if left_alone else "They were restored"
+        outcome = "They were restored" if mended else "Convert it again as float32"
         notes.repair(
             f"{name}: {counts['wrapped']:,} voxels have large negative samples, which mark integer "
             f"wrap-around: unsigned values stored as signed. {outcome}"
