@@ -86,10 +86,11 @@ def test_real_scans(name):
     check_sound_and_spoilt(tissue[:: 1 + len(tissue) // 1500], bvals, bvecs)
 
 
-def test_references_of_two_series_that_differ_are_kept():
+@pytest.mark.parametrize("brighter", [slice(4), slice(0, 8, 2)])
+def test_references_of_two_series_that_differ_are_kept(brighter):
     bvals, bvecs = gradient_scheme({0: 8, 1000: 30, 2000: 30})
     data = tissue_with_fluid(bvals, bvecs, 100)
-    data[:, :4] *= np.random.default_rng(2).normal(1.2, 0.1, (len(data), 1))
+    data[:, brighter] *= np.random.default_rng(2).normal(1.2, 0.1, (len(data), 1))
     check_sound_and_spoilt(data, bvals, bvecs)
 
 

@@ -82,11 +82,12 @@ def _model_error(
     if user_weights is not None:
         references = np.where(user_weights[table.reference] > 0, references, np.nan)
     logs = np.log(references)
-    # Pairs half the series apart, so that both drift and a change of series show.
-    differences = np.abs(logs - np.roll(logs, len(logs) // 2, axis=0))
-    if (differences := differences[np.isfinite(differences)]).size:
-        scatter = differences.mean() * np.sqrt(np.pi) / 2  # the standard deviation, if Gaussian
-        error[table.reference] = max(scatter, MODEL_ERROR)
+    # Neighbours show series that alternate; pairs far apart show drift, and series joined on.
+    for lag in (1, len(logs) // 2):
+        differences = np.abs(logs - np.roll(logs, lag, axis=0))
+        if (differences := differences[np.isfinite(differences)]).size:
+            scatter = differences.mean() * np.sqrt(np.pi) / 2  # the standard deviation, if Gaussian
+            error[table.reference] = np.maximum(error[table.reference], scatter)
     return np.minimum(error, MOST_MODEL_ERROR)
 
 
