@@ -1,6 +1,7 @@
 """Every example runs, and does what it says."""
 
 import re
+import runpy
 import sys
 
 import numpy as np
@@ -13,6 +14,29 @@ EXAMPLES = ROOT / "examples"
 
 def numbers_printed_by(name):
     return [float(n) for n in re.findall(r"\d+\.?\d*", run(sys.executable, EXAMPLES / name).stdout)]
+
+
+def wording(text):
+    """Without numbers, which vary with the machine, and without the page's line breaks."""
+    return re.sub(r"\d[\d,.]*(e[-+]\d+)?", "#", text).split()
+
+
+def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path):
+    steps = runpy.run_path(str(ROOT / "docs/run_tutorial.py"))["run_tutorial"](tmp_path)
+    shown = [step for step in steps if step.shown]
+    assert len(shown) >= 4
+    for step in shown:
+        assert wording(step.shown) == wording(step.printed), step.commands
+
+    demo = tmp_path / "demo"
+    assert statuses(demo / "study") == ["complete"] * 2
+    assert len(list(demo.glob("tbss/*.nii.gz"))) == 2
+    truth = load(demo / "truth.nii.gz")
+    error = {
+        name: np.linalg.norm(load(demo / f"maps/{name}_tensor.nii.gz") - truth)
+        for name in ("denoised", "plain", "mended", "bad")
+    }
+    assert error["denoised"] < error["plain"] < error["mended"] < error["bad"]
 
 
 def test_quickstart(tmp_path):
