@@ -28,7 +28,9 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names}
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "examples/README.md"]
+PAGES = [
+    page for folder in ("", "docs", "examples", "data") for page in (ROOT / folder).glob("*.md")
+]
 
 
 def imported_layers(source):
@@ -57,16 +59,17 @@ def test_the_option_reference_is_current():
     )
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: str(path.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!https://)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_the_readme_lists_every_page_and_the_citation_has_this_version():
-    listed = set(re.findall(r"docs/(\S+\.md)", PAGES[0].read_text()))
+    listed = set(re.findall(r"docs/(\S+\.md)", (ROOT / "README.md").read_text()))
     assert listed == {page.name for page in (ROOT / "docs").glob("*.md")}
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
 
 
 def test_troubleshooting_quotes_real_messages():
