@@ -44,8 +44,8 @@ def weigh_samples(
 def robust_weights(matrix: np.ndarray, seen: Observations, rates: Rates) -> RobustWeights:
     """Weights for fitting any log-linear `matrix`, from judging against that same model."""
     stored = Stored(seen.signal * seen.unit)
-    judgement = judge_samples(matrix, stored, seen.prior, rates)
-    return _unless_too_few(matrix, stored, seen.prior, judgement)
+    judgement = judge_samples(matrix, stored, seen.sample_weights, rates)
+    return _unless_too_few(matrix, stored, seen.sample_weights, judgement)
 
 
 def _keep_balance(
