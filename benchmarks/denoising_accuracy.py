@@ -7,7 +7,7 @@ import numpy as np
 from denoising_cases import SHELLS, Case, halves, real_scan, simulate
 from denoising_peers import PEERS, denoised_by
 from measure import Targets, table
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from dtifit_psd import FitResult
 
@@ -72,6 +72,13 @@ def _shape_distance(one: FitResult, other: FitResult, where: np.ndarray) -> floa
     return np.square(apart).sum() / len(apart)
 
 
+def _predicted_scatter(one: FitResult, other: FitResult, where: np.ndarray) -> float:
+    """How far FA_sd says that two fits' FA should differ in white matter, over how far it does."""
+    white = where & (one.fa + other.fa > 2 * WHITE_MATTER_FA)
+    scores = np.abs(one.fa - other.fa)[white] / np.hypot(one.fa_sd, other.fa_sd)[white]
+    return stats.halfnorm.median() / np.median(scores)
+
+
 def between_halves(cache: Path, targets: Targets) -> str:
     """Each half is denoised, and compared with the other's plain fit, whose noise is its own."""
     rows, errors = [], []
@@ -87,16 +94,17 @@ def between_halves(cache: Path, targets: Targets) -> str:
             for method in (*PEERS, *METHODS)
         ]
         errors.append(np.sqrt(np.divide(distances, _shape_distance(first, second, tissue)) - 1))
-        rows.append([f"{name}, b = {shell}", *(f"{error:.2f}" for error in errors[-1])])
+        figures = *errors[-1], _predicted_scatter(first, second, tissue)
+        rows.append([f"{name}, b = {shell}", *(f"{figure:.2f}" for figure in figures)])
     means = dict(zip((*PEERS, *METHODS), np.exp(np.log(errors).mean(axis=0)), strict=True))
-    rows.append(["Geometric mean", *(f"{mean:.2f}" for mean in means.values())])
+    rows.append(["Geometric mean", *(f"{mean:.2f}" for mean in means.values()), ""])
     for method, worst in zip(METHODS, np.max(errors, axis=0)[len(PEERS) :], strict=True):
         targets.at_most(f"`{method}`, halves: the worst error", worst, 1)
     best_peer = min(means[peer] for peer in PEERS)
     targets.at_most(
         "`local`, halves: mean error over the better peer's", means["local"] / best_peer, 1
     )
-    return table(["Halves of", *(f"`{name}`" for name in means)], rows)
+    return table(["Halves of", *(f"`{name}`" for name in means), "`FA_sd` over the scatter"], rows)
 
 
 def speckle(anatomy: Anatomy, targets: Targets) -> None:

@@ -84,9 +84,8 @@ def _prior(
     """The mean (voxels, 7) and covariance (voxels, 7, 7)."""
     weights, apart = _weigh_neighbours(arrays, rules, strength, block)
     centre = arrays.centres.T[block]
-    blur = np.einsum(
-        "vk,vki->vi", weights, arrays.centres.T[arrays.neighbours[block]] - centre[:, None]
-    )
+    other_centres = arrays.centres.T[arrays.neighbours[block]]
+    blur = np.einsum("vk,vki->vi", weights, other_centres - centre[:, None])
     mean = centre - blur * np.repeat([rules.sharpening, rules.deviatoric_sharpening], [2, 5])
 
     shift = centre - arrays.estimate.T[block]
@@ -94,13 +93,10 @@ def _prior(
     covariance = rules.spread_share * spread
     variances = np.einsum("vii->vi", covariance)
     variances[:, :2] *= 1 + rules.widening
-    variances[:, DEVIATORIC] += rules.deviatoric_widening * variances[:, DEVIATORIC].mean(
-        axis=1, keepdims=True
-    )
-    shape = mean[:, DEVIATORIC]
-    covariance[:, DEVIATORIC, DEVIATORIC] += (
-        rules.anisotropy_variance * shape[:, :, None] * shape[:, None, :]
-    )
+    mean_variance = variances[:, DEVIATORIC].mean(axis=1, keepdims=True)
+    variances[:, DEVIATORIC] += rules.deviatoric_widening * mean_variance
+    along_shape = mean[:, DEVIATORIC, None] * mean[:, None, DEVIATORIC]
+    covariance[:, DEVIATORIC, DEVIATORIC] += rules.anisotropy_variance * along_shape
     covariance += rules.kept_covariance * np.linalg.inv(as_matrices(arrays.precision[:, block]))
     return mean, covariance
 
@@ -118,7 +114,7 @@ class NeighbourPrior:
     """The denoiser for one field."""
 
     most_steps = ROUNDS
-    noise_share = 0.9
+    noise_share = 0.9  # see `strength.Risk`
 
     def __init__(self, field: Field, threads: Threads) -> None:
         self.field, self.threads = field, threads
