@@ -8,8 +8,6 @@
 #include "least_squares.h"
 #include "eigensystem.h"
 #include "kurtosis.h"
-#if __has_include("denoise.h")
 #include "denoise.h"
-#endif
 #include "robust.h"
 #include "runs.h"

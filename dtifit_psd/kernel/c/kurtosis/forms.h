@@ -21,7 +21,7 @@ static const double QUARTIC_SPHERE[] = {0.2, 0, 0,   1 / 15., 0,       1 / 15., 
                                         0,   0, 0.2, 0,       1 / 15., 0,       0.2};
 static const double QUADRATIC_SPHERE[] = {1 / 3., 0, 0, 1 / 3., 0, 1 / 3.};
 
-#define EACH_TERM(a, n) _Pragma("GCC unroll 15") for (int a = 0; a < terms_of(n); a++)
+#define EACH_TERM(a, n) EACH(a, terms_of(n))
 /* Calls an inlined routine with the form's order as a constant, so that its loops unroll. */
 #define BY_ORDER(routine, f, ...) \
     ((f)->order == 6 ? routine(6, f, __VA_ARGS__) : routine(3, f, __VA_ARGS__))
