@@ -102,7 +102,7 @@ def test_fill_among_seven_volumes_is_marked_implausible():
     data, *table = tissue(10, {0: 1, 1000: 6})
     result = fit(with_value(data, np.s_[:30, 3], 0), *table)
     assert np.flatnonzero(result.implausible).tolist() == list(range(30))
-    assert "resampling's fill" in result.warnings[0]
+    assert "padding left by resampling" in result.warnings[0]
 
 
 def block(s0=1000):

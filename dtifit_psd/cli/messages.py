@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Notes, name_count
 from dtifit_psd.pipeline.progress import bar_cleared
 
 
@@ -26,51 +26,58 @@ def spoken_notes() -> Notes:
 
 
 def _describe_constraint(record: dict[str, Any]) -> str:
-    voxels = record["voxels"]
-    if record["settings"]["solver"] == "none":
+    settings, voxels = record["settings"], record["voxels"]
+    if settings["solver"] == "none":
         return "No constraint was applied, so tensors may have negative eigenvalues."
     if not voxels["constrained"]:
         return "Every tensor was positive without the constraint."
+    fault = "impossible" if settings["model"] == "dki" else "not a positive tensor"
     return (
-        f"The constraint acted in {voxels['constrained']:,} "
-        f"({voxels['constrained'] / voxels['fitted']:.1%}): median "
-        f"{record['iterations']['median']} iterations, worst gap {record['worst_gap']:.1e}."
+        f"The constraint acted in {name_count(voxels['constrained'], 'voxel')} "
+        f"({voxels['constrained'] / voxels['fitted']:.1%}), where the plain fit was {fault}."
     )
 
 
 def _describe_samples(record: dict[str, Any]) -> Iterator[str]:
     samples, voxels = record["samples"], record["voxels"]
-    changes = {
-        "dropped_as_fill": "dropped {:,} zeros in bright tissue as missing data",
-        "dropped_not_finite": "dropped {:,} samples that were NaN or infinite",
-        "zeros_replaced": "replaced {:,} zeros in the noise by small values",
-    }
-    if made := [text.format(samples[key]) for key, text in changes.items() if samples[key]]:
-        sentence = ", and ".join(made)
+    changes = []
+    if count := samples["dropped_as_fill"]:
+        changes.append(f"dropped {name_count(count, 'zero')} in bright tissue as missing data")
+    if count := samples["dropped_not_finite"]:
+        changes.append(f"dropped {name_count(count, 'sample')} with no finite value")
+    if count := samples["zeros_replaced"]:
+        changes.append(f"replaced {name_count(count, 'zero')} in the noise by a small value")
+    if sentence := ", and ".join(changes):
         yield f"{sentence[0].upper()}{sentence[1:]} (status 4)."
-    if voxels["failed"]:
-        yield f"{voxels['failed']:,} voxels had too few samples left, and are zero (status 16)."
+    if count := voxels["failed"]:
+        yield f"The maps are zero in {name_count(count, 'voxel')} with too few samples (status 16)."
     if "outliers" in record:
-        yield f"Found {record['outliers']['total']:,} outliers in {voxels['outliers']:,} voxels."
-    if voxels["implausible"]:
+        found = name_count(record["outliers"]["total"], "outlier")
+        yield f"Found {found} in {name_count(voxels['outliers'], 'voxel')}."
+    if count := voxels["implausible"]:
         where = "" if "mask" in record["inputs"] else ", the background included"
         yield (
-            f"In {voxels['implausible']:,} voxels{where}, the samples fit no tissue and FA means "
-            "nothing; the map `implausible` marks them."
+            f"In {name_count(count, 'voxel')}{where}, the samples fit no tissue and FA means "
+            "nothing; --maps default,implausible writes a map of them."
         )
 
 
 def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> None:
     """Say what a finished fit did, from its record."""
     settings = record["settings"]
-    estimator = f"dki, {settings['method']}" if settings["model"] == "dki" else settings["method"]
+    model = " with kurtosis" if settings["model"] == "dki" else ""
     say(
-        f"Fitted {record['voxels']['fitted']:,} voxels to {len(record['volumes_used'])} volumes "
-        f"({estimator}) in {seconds:.1f} s."
+        f"Fitted {name_count(record['voxels']['fitted'], 'voxel')} to "
+        f"{len(record['volumes_used'])} volumes, by {settings['method']}{model}, "
+        f"in {seconds:.1f} s."
     )
-    if done := record.get("denoising"):
-        how = "chosen from the data" if done["strength_chosen"] else "as asked"
-        say(f"Denoised by {done['method']} at strength {done['strength']:.2g}, {how}.")
+    denoising = record.get("denoising")
+    if denoising and denoising["voxels"]:
+        how = "chosen from the data" if denoising["strength_chosen"] else "as asked"
+        say(
+            f"Denoised with --denoise {denoising['method']}, at strength "
+            f"{denoising['strength']:.2g}, {how}."
+        )
     say(_describe_constraint(record))
     for sentence in _describe_samples(record):
         say(sentence)

@@ -69,7 +69,8 @@ def list_option(
     """Takes commas, and may be repeated."""
 
     def join(ctx: click.Context, param: click.Parameter, lists: Any) -> tuple[Any, ...]:
-        return tuple(dict.fromkeys(finish(sum(lists, ()))))
+        items = tuple(item for given in lists for item in given)
+        return tuple(dict.fromkeys(finish(items)))  # without repeats
 
     names = (names,) if isinstance(names, str) else names
     return click.option(
@@ -92,7 +93,7 @@ def group(*options: Any) -> Callable[[Command], Command]:
 
 
 def _table_file(name: str, what: str) -> Any:
-    help = f"FSL {what}. Absent or bare: found beside the image."
+    help = f"FSL {what}. Without FILE, or if left out, the file beside the image is used."
     return click.option(
         name, is_flag=False, flag_value=BESIDE, multiple=True, metavar="[FILE]", help=help
     )
@@ -145,26 +146,38 @@ table_options = group(
     list_option("--flip", Named(known.AXES), "x|y|z", "Negate this axis of the table as given."),
 )
 fit_options = group(
-    _setting("--model", Named(known.MODELS), "The tensor, or with it the kurtosis tensor."),
+    _setting(
+        "--model",
+        Named(known.MODELS),
+        "dti fits the tensor; dki also fits the kurtosis tensor, and needs two shells.",
+    ),
     _setting(
         "--kurtosis-bound",
         Named(known.KURTOSIS_BOUNDS),
         "With dki: the fitted signal never exceeds S0 (decay), or never rises with b (monotone).",
     ),
-    _setting("--denoise", Named(known.DENOISERS), "Denoise the tensor field. Default: none."),
+    _setting(
+        "--denoise",
+        Named(known.DENOISERS),
+        "Denoise each tensor with its neighbours: local (usually best) or tgv. Default: none.",
+    ),
     click.option(
         "--denoise-strength",
         type=float,
         metavar="X",
-        help="1 suits noise that is independent between voxels; 2 smooths more. "
+        help="Greater smooths more; the data usually choose 0.5 to 4. "
         "Default: chosen from the data.",
     ),
     _setting("--method", Named(known.METHODS), "The estimator. Use robust for scans with dropout."),
     _setting("--s0", Named(known.S0_RULES), "Fit S0, or take the mean reference volume."),
-    _setting("--solver", Named(known.SOLVERS), "The step rule; none keeps the unconstrained fit."),
+    _setting(
+        "--solver",
+        Named(known.SOLVERS),
+        "How the constraint is solved; none keeps the unconstrained fit.",
+    ),
     _setting("--gamma", float, "Width of the solver's neighbourhood, between 0 and 1."),
-    _setting("--sigma", float, "Centring of short-step. Default: 1 - gamma/sqrt(3)."),
-    _setting("--tol", float, "The relative gap that certifies a voxel."),
+    _setting("--sigma", float, "The centring parameter of short-step. Default: 1 - gamma/sqrt(3)."),
+    _setting("--tol", float, "The relative duality gap within which a voxel counts as optimal."),
     _setting("--max-iter", int, "The most solver iterations for one voxel."),
     _setting("--min-eigenvalue", float, "The floor on eigenvalues, in mm2/s."),
 )
@@ -228,7 +241,9 @@ def _is_no_mask(name: str) -> bool:
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:
-    return value if isinstance(value, tuple) else () if value is None else (value,)
+    if value is None:
+        return ()
+    return value if isinstance(value, tuple) else (value,)
 
 
 def _table_paths(options: Options, name: str, count: int) -> list[Path | None]:

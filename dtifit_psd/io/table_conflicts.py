@@ -154,8 +154,9 @@ class _Comparison:
         elif qsiprep:
             notes.warn(
                 f"{raw.bvecs_name} disagrees with {other.name}: they are mirror images in x. "
-                "QSIPrep writes such a .bvec, without FSL's reversal of x, and it mirrors V1 and "
-                f"the tensor. The .b is right: give `dtifit-psd fit` --grad {quoted(other.name)}"
+                "QSIPrep writes such a .bvec, with x the other way from FSL's, and it mirrors V1 "
+                f"and the tensor. The .b is right: give `dtifit-psd fit` "
+                f"--grad {quoted(other.name)}"
             )
         else:
             difference = compare_tables(raw, other.readings[0], self.volumes)

@@ -19,7 +19,7 @@ TENSOR_FORMATS = ("fsl", "mrtrix", "nifti", "dtitk", "nrrd")
 
 FSL_MAPS = ("FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3")
 DEFAULT_MAPS = ("tensor", *FSL_MAPS, "AD", "RD", "iterations", "status")
-EXTRA_MAPS: tuple[str, ...] = (
+EXTRA_MAPS = (
     "colorFA",
     "sse",
     "gap",
@@ -29,8 +29,8 @@ EXTRA_MAPS: tuple[str, ...] = (
     "predicted",
     "mask",
     "outliers",
+    "implausible",
 )
-EXTRA_MAPS += ("implausible",)
 UNCERTAINTY_MAPS = ("noise", "SNR", "FA_sd", "MD_sd", "AD_sd", "RD_sd", "V1_cone")
 KURTOSIS_MAPS = ("kurtosis", "MK", "AK", "RK")  # written by default with the model "dki"
 EXTRA_KURTOSIS_MAPS = ("MKT", "KFA")
@@ -118,7 +118,7 @@ class FitSettings:
     def _check_denoising(self) -> None:
         if self.denoise is not None:
             require_choice("denoise", self.denoise, DENOISERS)
-        require_between("denoise_strength", self.denoise_strength, 0, float("inf"))
+        require_between("denoise_strength", self.denoise_strength, 1e-6, 1000)
         if self.denoise_strength is not None and self.denoise is None:
             raise SettingError("--denoise-strength needs --denoise local or --denoise tgv.")
 

@@ -69,8 +69,8 @@ def _question_table(
     like_qsiprep = re.search(QSIPREP_NAME, image.path.name)
     if found_unasked and like_qsiprep and not has_world_table and image.grid.axes == "LPS":
         notes.warn(
-            f"{chosen.bvecs}: named and stored like QSIPrep's output, whose .bvec lacks FSL's "
-            "reversal of x. If it is that, V1 is mirrored: pass its .b as --grad, or else --flip x"
+            f"{chosen.bvecs}: named and stored like QSIPrep's output, whose .bvec has x the other "
+            "way from FSL's. If it is that, V1 is mirrored: pass its .b as --grad, or --flip x"
         )
 
 

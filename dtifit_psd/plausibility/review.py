@@ -65,9 +65,9 @@ def _warn_of_stored_values(
     lost = counts["failed_for_fill"] + counts["unresolved"]
     if lost > NOTABLE_SHARE * voxels:
         notes.warn(
-            f"{name}: {lost:,} bright voxels have zeros that look like resampling's fill, and too "
-            "few other samples to give a tensor. Mask out those in the `implausible` map, and "
-            "those with status 16"
+            f"{name}: {lost:,} bright voxels have zeros that look like the padding left by "
+            "resampling, and too few other samples to give a tensor. Mask out those in the "
+            "`implausible` map, and those with status 16"
         )
 
 
