@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SAMPLE, Fit, arrays, cli, write_scan
+from support import SAMPLE, Fit, arrays, cli, noisy_voxels, write_scan
 
 import dtifit_psd
 
@@ -23,3 +23,18 @@ def test_a_scan_with_nothing_to_denoise_is_summarised(tmp_path):
     found = Fit(tmp_path, write_scan(tmp_path / "scan", rising, bvals, bvecs), "--denoise", "local")
     assert "nothing was denoised" in found.said
     assert "Denoised with" not in found.said
+
+
+@pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")
+@pytest.mark.parametrize("s0", ["fit", "measured"])
+def test_wild_negative_samples_neither_end_nor_spoil_a_non_linear_fit(s0):
+    _, bvals, bvecs, _ = noisy_voxels(1)
+    rng, shape = np.random.default_rng(0), (3000, len(bvals))
+    wild = -(10 ** rng.uniform(100, 308, shape))
+    data = np.where(rng.random(shape) < 0.1, wild, rng.choice([0, 1, 500.0], shape))
+    found, with_zeros = (
+        dtifit_psd.fit(samples, bvals, bvecs, np.ones(len(data)), method="nlls", s0=s0)
+        for samples in (data, data.clip(0))
+    )
+    assert np.isfinite(found.tensor).all()
+    np.testing.assert_allclose(found.tensor, with_zeros.tensor)

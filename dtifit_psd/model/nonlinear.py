@@ -17,6 +17,8 @@ MOST_HALVINGS = 12
 DAMPING = 1e-6  # the least weight, with the voxel's largest sample as 1
 # Done when a step would move the prediction by this fraction of the residual, squared.
 SETTLED = 1e-8
+# Of the largest sample. One as far below zero marks missing data, and counts as a zero.
+BEYOND_NOISE = 1e3
 
 
 def _misfit(signal: np.ndarray, predicted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
@@ -111,6 +113,7 @@ def refine(
 def _first_iterate(matrix: np.ndarray, observations: Observations, start: Estimate) -> _Iterate:
     voxels = np.flatnonzero(start.succeeded)
     signal = observations.signal.take(voxels, axis=1)
+    signal[signal < -BEYOND_NOISE * signal.max(axis=0)] = 0
     weights = select_voxels(observations.sample_weights, voxels)
     coefficients = start.coefficients.take(voxels, axis=1)
     predicted = np.exp(matrix @ coefficients)

@@ -36,7 +36,8 @@ def _better_of_clipped(operators: np.ndarray, targets: np.ndarray, x: np.ndarray
     clipped = sym.clip_eigenvalues(np.nan_to_num(sym.solve_each(operators, targets)))
     candidates = np.stack([np.zeros_like(x), clipped, x])
     objective = np.vecdot(candidates, sym.apply(operators, candidates) / 2 - targets)
-    return candidates[np.nanargmin(objective, axis=0), np.arange(len(x))]
+    best = np.where(np.isnan(objective), np.inf, objective).argmin(axis=0)
+    return candidates[best, np.arange(len(x))]
 
 
 def solve_packed(operators: np.ndarray, targets: np.ndarray, settings: SolverSettings) -> Answers:
