@@ -5,12 +5,11 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bidsschematools.schema import load_schema
-
 from dtifit_psd.cohort.metadata import DESCRIPTION
 from dtifit_psd.cohort.sidecars import describe_map
 from dtifit_psd.cohort.stored_rows import read_object
 from dtifit_psd.errors import InputError
+from dtifit_psd.io.bids import bids_schema
 from dtifit_psd.io.staging import read_whole, write_whole
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.pipeline.record import Record
@@ -59,7 +58,7 @@ def describe_dataset(out: Path) -> None:
     """What is there already stays, as the user may have added authors or a licence."""
     description = {
         "Name": "Positive diffusion tensor fits",
-        "BIDSVersion": load_schema().bids_version,
+        "BIDSVersion": bids_schema().bids_version,
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": TOOL, "Version": __version__}],
     }

@@ -11,11 +11,17 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from bidsschematools.schema import load_schema
 from pathspec import GitIgnoreSpec
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.io.bids import BidsFile, inherited, list_folder, most_specific, parse_entities
+from dtifit_psd.io.bids import (
+    BidsFile,
+    bids_schema,
+    inherited,
+    list_folder,
+    most_specific,
+    parse_entities,
+)
 from dtifit_psd.io.text import read_text
 
 IMAGE_EXTENSIONS = (".nii", ".nii.gz")
@@ -86,7 +92,7 @@ def _mask(scan: BidsFile, beside: list[BidsFile]) -> str | None:
 
 @cache
 def _not_magnitude() -> set[tuple[str, str]]:
-    return {("part", part) for part in load_schema().objects.entities.part.enum if part != "mag"}
+    return {("part", part) for part in bids_schema().objects.entities.part.enum if part != "mag"}
 
 
 def _with_companions(scan: BidsFile, levels: Levels) -> Found:

@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from bidsschematools.schema import load_schema
-
 from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.metadata import scan_sidecar
+from dtifit_psd.io.bids import bids_schema
 from dtifit_psd.io.image import open_image
 from dtifit_psd.io.tensor_formats import FORMATS, TensorFormat
 from dtifit_psd.model.kurtosis.quartics import DIPY_ORDER, MRTRIX_ORDER
@@ -70,7 +69,7 @@ def grid_fields(root: Path, scan: Found, masked: bool) -> Record:
         "SkullStripped": masked or scan_sidecar(root, scan).get("SkullStripped") is True
     }
     if "space" in entities:
-        templates = load_schema().objects.enums._StandardTemplateCoordSys.enum
+        templates = bids_schema().objects.enums._StandardTemplateCoordSys.enum
         if entities["space"] not in templates:
             fields["SpatialReference"] = source.absolute().as_uri()
     if "res" in entities:

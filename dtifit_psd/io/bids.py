@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dtifit_psd.errors import InputError
 
@@ -21,10 +21,24 @@ class BidsFile(NamedTuple):
 
 
 @cache
-def _entity_pattern() -> re.Pattern[str]:
+def bids_schema() -> Any:
+    """The standard's own rules, loaded in silence: version 1.0 would log where it found them."""
+    import logging
+
     from bidsschematools.schema import load_schema
 
-    return re.compile(f"([a-z0-9]+)-({load_schema().objects.formats.label.pattern})")
+    logger = logging.getLogger("bidsschematools")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        return load_schema()
+    finally:
+        logger.setLevel(level)
+
+
+@cache
+def _entity_pattern() -> re.Pattern[str]:
+    return re.compile(f"([a-z0-9]+)-({bids_schema().objects.formats.label.pattern})")
 
 
 def parse_entities(name: str) -> Entities:
