@@ -81,11 +81,19 @@ def fit(
     if _is_dipy_table(bvals):
         if bvecs is not None and mask is not None:
             raise InputError("A GradientTable has its own bvecs. Give only the mask after it.")
-        bvecs, mask = None, mask if bvecs is None else bvecs
+        if bvecs is not None:  # the mask, in the place after the table
+            bvecs, mask = None, bvecs
         if b0_threshold is None and getattr(bvals, "b0_threshold", 0) > REFERENCE_B:
             b0_threshold = float(bvals.b0_threshold)
     settings = FitSettings(
-        *(method, s0, solver, gamma, sigma, tol, max_iter, min_eigenvalue),
+        method=method,
+        s0=s0,
+        solver=solver,
+        gamma=gamma,
+        sigma=sigma,
+        tol=tol,
+        max_iter=max_iter,
+        min_eigenvalue=min_eigenvalue,
         model=model,
         kurtosis_bound=kurtosis_bound,
         denoise=denoise,

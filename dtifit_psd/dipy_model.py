@@ -26,6 +26,7 @@ DIPY_METHODS = (
 TUNING = ("step", "jac", "num_iter", "fit_type", "init_params", "weights_method")
 DIPY_OPTIONS = (*TUNING, "min_signal", "fail_is_nan", "return_leverages", "return_lower_triangular")
 PER_VOXEL_OPTIONS = {"weights", "grad_dev", "denoise"}
+PARAMETERS = 12  # of a TensorFit: three eigenvalues, and their eigenvectors
 DIAGNOSTICS = {"status": np.uint8, "iterations": np.int16, "gap": np.float64}
 
 
@@ -88,19 +89,15 @@ class PositiveTensorModel(TensorModel):
             return self._empty_fit(signal.shape)
 
         self.extra = {name: getattr(result, name) for name in DIAGNOSTICS}
-        fitted, counted = (
-            np.asarray(Status.FITTED.is_set(result.status)),
-            np.zeros(signal.shape, bool),
-        )
+        fitted = np.asarray(Status.FITTED.is_set(result.status))
+        counted = np.zeros(signal.shape, bool)
         counted[..., result.volumes_used] = fitted[..., None]
         if result.outliers is not None:
             counted[..., result.volumes_used] &= ~result.outliers
             self.extra["robust"] = counted
+        s0 = _s0_without_floor(result, signal, self.gtab, options)
         # DIPY's own decomposition, so that the eigenvectors have the signs that it would give.
-        parameters, s0 = (
-            np.zeros((*fitted.shape, 12)),
-            _s0_without_floor(result, signal, self.gtab, options),
-        )
+        parameters = np.zeros((*fitted.shape, PARAMETERS))
         six = lower_triangular(result.tensor[fitted])
         parameters[fitted] = eig_from_lo_tri(six, min_diffusivity=-np.inf)
         if self.kwargs.get("return_leverages"):
@@ -118,7 +115,7 @@ class PositiveTensorModel(TensorModel):
         if self.kwargs.get("return_leverages"):
             self.extra["leverages"] = np.zeros(shape)
         s0 = np.zeros(space) if self.return_S0_hat else None
-        return TensorFit(self, np.zeros((*space, 12)), model_S0=s0)
+        return TensorFit(self, np.zeros((*space, PARAMETERS)), model_S0=s0)
 
     def _leverages(
         self, parameters: np.ndarray, counted: np.ndarray, sample_weights: np.ndarray | None
@@ -140,9 +137,8 @@ def _s0_without_floor(
 ) -> np.ndarray:
     """Raising a zero eigenvalue to the floor leaves S0 exact in DIPY, as simulations expect."""
     constrained, s0 = np.asarray(Status.CONSTRAINED.is_set(result.status)), result.s0.copy()
-    if not constrained.any() or PER_VOXEL_OPTIONS & {
-        k for k, v in options.items() if v is not None
-    }:
+    is_per_voxel = any(options.get(name) is not None for name in PER_VOXEL_OPTIONS)
+    if is_per_voxel or not constrained.any():
         return s0
     unconstrained: dict[str, Any] = options | {"solver": "none"}
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # they have been given

@@ -21,9 +21,8 @@ def spread_directions(count: int) -> np.ndarray:
     points = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
     for _ in range(100):
         apart = points[:, None] - np.concatenate([points, -points])
-        force = (apart / np.maximum((apart**2).sum(axis=-1, keepdims=True), 1e-9) ** 1.5).sum(
-            axis=1
-        )
+        squared_distance = np.maximum((apart**2).sum(axis=-1, keepdims=True), 1e-9)
+        force = (apart / squared_distance**1.5).sum(axis=1)
         points += force * 0.5 / count**1.5
         points /= np.linalg.norm(points, axis=1, keepdims=True)
     return points
@@ -36,6 +35,7 @@ def gradient_scheme(shells: Mapping[int, int]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def rician(signal: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+    """The magnitude of `signal` with complex Gaussian noise of this standard deviation."""
     real, imaginary = noise * rng.standard_normal((2, *signal.shape), np.float32)
     return np.hypot(signal + real, imaginary)
 
@@ -62,7 +62,7 @@ class Phantom:
         )
         zero = np.zeros_like(x)
         arch, ring = np.hypot(x, z + 0.25), np.hypot(x, y / 1.2)
-        tracts = [
+        tracts = [  # where each lies, its direction, and its radial diffusivity
             ((abs(arch - 0.62) < 0.11) & (z > 0) & (abs(y) < 0.6), (z + 0.25, zero, -x), 0.1e-3),
             (
                 np.hypot(abs(x) - 0.42 - 0.3 * z, y) < 0.17,

@@ -73,8 +73,7 @@ class Source:
                 f"{name_shape(self.voxels.shape)}. Give an image on the data's grid."
             )
         inputs = Inputs(Path(self.name), table=self.options)
-        companions = (None,) * 5
-        return Scan(inputs, image, self.raw_table, self.table, self.notes, *companions, image.files)
+        return Scan(inputs, image, self.raw_table, self.table, self.notes, files=image.files)
 
 
 def _is_path(value: Any) -> bool:
@@ -209,6 +208,13 @@ def _automatic_mask(
     return brain_mask(total / len(weighted), voxel_size, notes, "data")
 
 
+def _samples_inside(signal: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """A copy (volumes, voxels) in C order. `inside` has the axes of space reversed."""
+    if signal.flags.f_contiguous:  # as nibabel gives it; this way is four times as fast
+        return signal.T.reshape(signal.shape[-1], -1).take(np.flatnonzero(inside), axis=1)
+    return np.ascontiguousarray(signal.T[:, inside])
+
+
 def _from_array(given: Arguments, options: TableOptions, model: str, notes: Notes) -> Source:
     signal = np.atleast_1d(real_array("data", given.data))
     space, raw_table = signal.shape[:-1], _raw_table(given.bvals, given.bvecs)
@@ -236,6 +242,6 @@ def _from_array(given: Arguments, options: TableOptions, model: str, notes: Note
         check_weights(weights, "weights")
     if given.grad_dev is not None:
         field = _matching("grad_dev", given.grad_dev, (*space, 9)).T[:, inside]
-    samples = np.ascontiguousarray(signal.T[:, inside][used])
+    samples = _samples_inside(signal, inside)[used]
     voxels = Voxels(samples, np.flatnonzero(inside), weights, field, space, voxel_size=voxel_size)
     return Source(voxels, raw_table, table, options, notes, masked)

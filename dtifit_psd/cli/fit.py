@@ -41,6 +41,7 @@ def fit_and_summarise(
     quiet: bool,
     report: bool = False,
 ) -> None:
+    """`run_fit` for a command: with warnings on the terminal, and unless `quiet` a summary."""
     started = time.perf_counter()
     from dtifit_psd.io.head_start import HeadStart
 
@@ -48,6 +49,7 @@ def fit_and_summarise(
         head_start = None
         if jobs > 1 and os.path.isfile(inputs.dwi):
             head_start = stack.enter_context(closing(HeadStart(inputs.dwi)))
+        # Only now, so that the scan inflates while NumPy loads.
         from dtifit_psd.pipeline.run import run_fit
         from dtifit_psd.qc import load_reporter
 

@@ -20,11 +20,15 @@ OUTPUT_TYPES = {
     for pair in ("", "_PAIR")
     for ending, codec in CODECS.items()
 }
-OPTIONAL_MAPS = {"save_tensor": "tensor", "sse": "sse", "kurt": "kurt", "cni": "cnicope"}
-OPTIONAL_MAPS |= {"savebvals": "bvals"}
-UNSUPPORTED = {
-    "littlebit": "--littlebit is not supported. Restrict the mask to the region instead.",
+OPTIONAL_MAPS = {
+    "save_tensor": "tensor",
+    "sse": "sse",
+    "kurt": "kurt",
+    "cni": "cnicope",
+    "savebvals": "bvals",
 }
+# FSL reads these only under --littlebit.
+BOX_FLAGS = "-x --xmin -X --xmax -y --ymin -Y --ymax -z --zmin -Z --zmax"
 
 
 def _with_extension(name: str | None) -> Path | None:
@@ -72,25 +76,7 @@ def _required(short: str, long: str, help: str) -> Any:
 @click.option("--savebvals", is_flag=True, help="Write each voxel's b-values.")
 @click.option("-V", "--verbose", is_flag=True, help="Print progress and a summary.")
 @click.option("--littlebit", is_flag=True, hidden=True)
-@click.option(  # FSL reads the box only under --littlebit
-    *(
-        "-x",
-        "--xmin",
-        "-X",
-        "--xmax",
-        "-y",
-        "--ymin",
-        "-Y",
-        "--ymax",
-        "-z",
-        "--zmin",
-        "-Z",
-        "--zmax",
-    ),
-    "box",
-    multiple=True,
-    hidden=True,
-)
+@click.option(*BOX_FLAGS.split(), "box", multiple=True, hidden=True)
 def fsl(**options: Any) -> None:
     """Run as FSL's dtifit does, with its flags, file names, signal floor and FSLOUTPUTTYPE, but
     with every tensor positive. Like dtifit, it overwrites without asking.
@@ -99,9 +85,8 @@ def fsl(**options: Any) -> None:
     Example:
       dtifit-psd fsl -k data -o dti -m nodif_brain_mask -r bvecs -b bvals --save_tensor
     """
-    for flag, refusal in UNSUPPORTED.items():
-        if options[flag]:
-            raise SettingError(refusal)
+    if options["littlebit"]:
+        raise SettingError("--littlebit is not supported. Restrict the mask to the region instead.")
     kurtdir = options["kurtdir"]
     if kurtdir and (options["wls"] or options["cni"]):
         raise SettingError("--kurtdir cannot be combined with --wls or --cni. Drop one of them.")

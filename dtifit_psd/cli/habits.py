@@ -40,17 +40,17 @@ def is_image_name(word: str) -> bool:
     return word.lower().endswith(IMAGE_SUFFIXES)
 
 
-def _values_taken(word: str, options: dict[str, click.Option]) -> int:
-    """How many of the following words belong to this option or cluster, whatever they look like."""
+def _takes_next_word(word: str, options: dict[str, click.Option]) -> bool:
+    """Whether the following word belongs to this option or cluster, whatever it looks like."""
     if not word.startswith("-"):
-        return 0
+        return False
     names = [word] if word.startswith("--") else [f"-{letter}" for letter in word[1:]]
     for position, name in enumerate(names, 1):
         option = options.get(name)
         if option and not option.is_flag:
             value_is_optional = isinstance(option.flag_value, str)
-            return int(position == len(names) and not value_is_optional)
-    return 0
+            return position == len(names) and not value_is_optional
+    return False
 
 
 def _long_spelling(word: str, options: dict[str, click.Option], ctx: click.Context) -> str:
@@ -89,7 +89,7 @@ def respell(args: list[str], command: click.Command, ctx: click.Context) -> list
         if len(word) > 2 and word.startswith("-") and not word.startswith("--"):
             word = _long_spelling(word, options, ctx)
         respelled.append(word)
-        if waiting and _values_taken(word, options):
+        if waiting and _takes_next_word(word, options):
             respelled.append(waiting.pop(0))
     return respelled + waiting
 
@@ -97,7 +97,7 @@ def respell(args: list[str], command: click.Command, ctx: click.Context) -> list
 def suggest_command(args: list[str]) -> str | None:
     """The whole command that was probably meant, where the subcommand was left out."""
     if any(word.partition("=")[0] in FSL_FLAGS for word in args):
-        command, args = "fsl", args[args[0] == "dtifit" :]
+        command, args = "fsl", args[1:] if args[0] == "dtifit" else args
     elif os.path.isdir(args[0]) and next(Path(args[0]).glob("sub-*"), None):
         command = "batch"
     elif any(map(is_image_name, args)) and (args[0].startswith("-") or is_image_name(args[0])):

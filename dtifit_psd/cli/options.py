@@ -1,95 +1,29 @@
 """Options that several commands share, and the settings that they make."""
 
-import re
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
 from dtifit_psd.cli.habits import is_image_name
+from dtifit_psd.cli.option_types import CommaList as CommaList
+from dtifit_psd.cli.option_types import Command, Named, VolumeRange, group, list_option
 from dtifit_psd.io.storage import Storage
 from dtifit_psd.model import settings as known
 from dtifit_psd.model.map_choice import EVERY_MAP, MAP_SETS, SYNONYMS
 from dtifit_psd.model.settings import FitSettings, TableOptions
 from dtifit_psd.pipeline.request import Inputs, Series
 
-Command = TypeVar("Command", bound=Callable[..., Any])
 Options = dict[str, Any]
 BESIDE = "\0"  # a bare --bvals or --bvecs; no file can have this name
 FILE = click.Path(path_type=Path, readable=False)  # the readers give better errors than click
 
 
-class CommaList(click.ParamType):
-    name = "list"
-
-    def __init__(self, item: click.ParamType) -> None:
-        self.item = item
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if not (words := value.replace(",", " ").split()):
-            self.fail("the list is empty.", param, ctx)
-        return tuple(self.item.convert(word, param, ctx) for word in words)
-
-
-class VolumeRange(click.ParamType):
-    """A volume's number, or a range of them with both ends included: 3-5, or MRtrix3's 3:5."""
-
-    name = "volumes"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if not (ends := re.fullmatch(r"(\d{1,5})[-:](\d{1,5})", value)):
-            return (click.INT.convert(value, param, ctx),)
-        first, last = int(ends[1]), int(ends[2])
-        if first > last:
-            self.fail(f"{value} runs backwards. Write {last}-{first}.", param, ctx)
-        return range(first, last + 1)
-
-
-class Named(click.Choice):
-    """A choice in any letter case, listed in its own."""
-
-    def __init__(self, choices: Any) -> None:
-        super().__init__(tuple(choices))
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        plain = value.lower().translate(str.maketrans("²µμ", "2uu", "^")).replace("colour", "color")
-        spelled = next((name for name in self.choices if name.lower() == plain), value)
-        return super().convert(spelled, param, ctx)
-
-
-def list_option(
-    names: str | tuple[str, ...],
-    item: click.ParamType,
-    metavar: str,
-    help: str,
-    finish: Callable[[tuple[Any, ...]], tuple[Any, ...]] = tuple,
-) -> Any:
-    """Takes commas, and may be repeated."""
-
-    def join(ctx: click.Context, param: click.Parameter, lists: Any) -> tuple[Any, ...]:
-        items = tuple(item for given in lists for item in given)
-        return tuple(dict.fromkeys(finish(items)))  # without repeats
-
-    names = (names,) if isinstance(names, str) else names
-    return click.option(
-        *names, type=CommaList(item), multiple=True, callback=join, metavar=metavar, help=help
-    )
-
-
 def _setting(name: str, kind: Any, help: str) -> Any:
     default = getattr(FitSettings, name.removeprefix("--").replace("-", "_"))
     return click.option(name, type=kind, default=default, show_default=True, help=help)
-
-
-def group(*options: Any) -> Callable[[Command], Command]:
-    def decorate(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
 
 
 def _table_file(name: str, what: str) -> Any:

@@ -45,7 +45,7 @@ def plan_batch(
     plan = Plan(study, known, not participants, [], [])
     for scan in known[(shard[0] - 1) % shard[1] :: shard[1]]:
         task = Task(study, scan)
-        if row := None if force or scan.ignored else task.finished_row():
+        if not (force or scan.ignored) and (row := task.finished_row()):
             plan.finished.append(row)
         elif reason := reason_to_pass_over(study.source, scan):
             plan.passed_over.append(passed_over_row(scan, reason))

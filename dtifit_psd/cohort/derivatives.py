@@ -45,6 +45,7 @@ class BidsOutputs(Outputs):
 
 
 def refuse_foreign_dataset(out: Path, source: Path) -> None:
+    """Raise InputError unless `out` is new, or a dataset of ours."""
     description = out / DESCRIPTION
     ours = TOOL in json.dumps(read_object(description).get("GeneratedBy"))
     if out.resolve() == source.resolve() or (description.exists() and not ours):

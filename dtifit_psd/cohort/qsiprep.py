@@ -46,6 +46,7 @@ class Framed:
 
 
 def read_origin(root: Path) -> Origin:
+    """From the dataset_description.json in `root`."""
     names = pipeline_names(root)
     if not names:
         return Origin.UNSTATED

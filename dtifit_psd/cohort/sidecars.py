@@ -7,7 +7,6 @@ from dtifit_psd.cohort.metadata import scan_sidecar
 from dtifit_psd.io.bids import bids_schema
 from dtifit_psd.io.image import open_image
 from dtifit_psd.io.tensor_formats import FORMATS, TensorFormat
-from dtifit_psd.model.kurtosis.quartics import DIPY_ORDER, MRTRIX_ORDER
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record
@@ -79,6 +78,7 @@ def grid_fields(root: Path, scan: Found, masked: bool) -> Record:
 
 
 def describe_map(name: str, settings: FitSettings, tensor_format: str) -> Record:
+    """The sidecar of the map `name`, without the fields that depend on the scan."""
     form, (description, units) = FORMATS[tensor_format], MAPS[name]
     sidecar: Record = {
         "Description": description,
@@ -112,8 +112,7 @@ def _orientation_encoding(name: str, form: TensorFormat) -> Record | None:
         layout = {"EncodingAxis": TENSOR_AXES[form.container], "Order": form.order.split()}
         return {"Type": "tensor", "TensorRank": 2, **oriented, **layout}
     if name == "kurtosis":
-        order = MRTRIX_ORDER if form is FORMATS["mrtrix"] else DIPY_ORDER
-        return {"Type": "tensor", "TensorRank": 4, **oriented, "Order": order.split()}
+        return {"Type": "tensor", "TensorRank": 4, **oriented, "Order": form.kurtosis_order.split()}
     if name in VECTORS:
         return {"Type": "unit3vector", **oriented}
     if name == "colorFA":

@@ -89,6 +89,8 @@ def failed_row(scan: Found, error: BaseException) -> Row:
 
 
 def complete_row(scan: Found, record: Record) -> Row:
+    """From the scan's PREFIX_fit.json, whichever version wrote it."""
+
     def file_ending_in(ending: str) -> str | None:
         names = (name for name in record["files"] if name.endswith(ending))
         return next((str(Path(scan.dwi).with_name(name)) for name in names), None)

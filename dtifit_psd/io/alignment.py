@@ -20,7 +20,8 @@ def _by_axes(scan: Grid, other: Grid) -> np.ndarray | None:
     if np.abs(turn).sum() != 3 or (np.abs(turn) @ scan.shape).tolist() != list(other.shape):
         return None
     mapping = np.eye(4, dtype=np.int64)
-    mapping[:3, :3], mapping[:3, 3] = turn, (turn.sum(axis=1) < 0) * (np.array(other.shape) - 1)
+    is_reversed = turn.sum(axis=1) < 0
+    mapping[:3, :3], mapping[:3, 3] = turn, np.where(is_reversed, np.array(other.shape) - 1, 0)
     return mapping
 
 

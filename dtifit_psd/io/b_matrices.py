@@ -61,4 +61,4 @@ def decompose(rows: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray, str]
             f"that of {name_volumes(np.flatnonzero(bad))} have one direction. Planar, spherical "
             "and trace encodings cannot be fitted: give b-values and directions without them."
         )
-    return bvals, directions * (bvals > 0)[:, None], order
+    return bvals, np.where(bvals[:, None] > 0, directions, 0), order

@@ -15,6 +15,7 @@ from dtifit_psd.notes import Notes, name_shape
 
 
 def is_image(path: Path) -> bool:
+    """Whether the file holds an image rather than text."""
     if split_image_name(path)[1].lower().startswith(".img"):
         return True
     if path.exists() and not path.is_file():  # a pipe can be read only once
@@ -24,6 +25,7 @@ def is_image(path: Path) -> bool:
 
 
 def open_companion(path: Path, scan: Image, volumes: int, role: str, notes: Notes) -> Image:
+    """Open an image, and `check_companion` it."""
     return check_companion(open_image(path, notes), scan, volumes, role)
 
 
@@ -56,12 +58,14 @@ def read_mask(mask: Image, scan: Image, notes: Notes, truncate: bool = False) ->
 def read_weights(
     weights: Image, scan: Image, used: np.ndarray, index: np.ndarray, notes: Notes
 ) -> np.ndarray:
+    """Scaled weights (volumes `used`, voxels), for the scan's voxels numbered `index`."""
     if (mapping := line_up(scan, weights, notes)) is not None:
         index = scan.grid.renumber(index, mapping, weights.grid)
     return scaled(weights, read_voxels(weights, used, index))
 
 
 def read_grad_dev(field: Image, scan: Image, index: np.ndarray) -> np.ndarray:
+    """The nine deviations (9, voxels), in the bvec frame, of the voxels numbered `index`."""
     if line_up(scan, field, Notes()) is not None:
         raise InputError(
             f"{field.path} is stored as {field.grid.axes} and {scan.path} as {scan.grid.axes}, so "

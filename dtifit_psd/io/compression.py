@@ -119,7 +119,9 @@ class Inflater(PieceReader):
 
     def _inflate(self, size: int) -> bytes:
         starved = self._member.needs_input
-        given, self._input = self._input or (self._file.read(INPUT_BYTES) if starved else b""), b""
+        given, self._input = self._input, b""
+        if starved and not given:
+            given = self._file.read(INPUT_BYTES)
         try:
             piece = self._member.decompress(given, size)
         except MemoryError:

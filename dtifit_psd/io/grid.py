@@ -14,6 +14,7 @@ from dtifit_psd.notes import Notes, name_shape
 SAME_PLACE = 0.1  # voxels
 QUATERNION = ("quatern_b", "quatern_c", "quatern_d")
 MOST_ROUNDING = 0.01  # of a quaternion's squared length; more is damage
+SPACE_UNIT_BITS, MILLIMETRES = 0b111, 2  # in xyzt_units
 NIFTI_UNITS = {1: ("metres", 1e3), 3: ("microns", 1e-3)}  # by code: the name, and the size in mm
 IMAGING_VOXELS = (0.003, 100.0)  # mm; from MR microscopy to a single slab
 
@@ -135,7 +136,7 @@ def read_grid(header: NiftiHeader, shape: tuple[int, ...], name: str, notes: Not
     header["pixdim"][1:4] = spacing = np.where(spacing > 0, spacing, 1)
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
     unit = 1.0
-    if stated := NIFTI_UNITS.get(int(header["xyzt_units"]) & 7):
+    if stated := NIFTI_UNITS.get(int(header["xyzt_units"]) & SPACE_UNIT_BITS):
         unit = length_unit(*stated, spacing, name, notes)
     mend_quaternion(header)
     forms = []

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtifit_psd.io.grid import QUATERNION, Grid, mend_quaternion
+from dtifit_psd.io.grid import MILLIMETRES, QUATERNION, SPACE_UNIT_BITS, Grid, mend_quaternion
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.nifti import NiftiHeader
 from dtifit_psd.io.storage import Storage
@@ -53,10 +53,13 @@ def _description(name: str, form: TensorFormat) -> str:
 
 
 def nifti_header(name: str, rows: np.ndarray, like: Image, storage: Storage) -> NiftiHeader:
+    """For the map `name`, whose `rows` are (components, voxels), on the grid of `like`."""
     form, pair = FORMATS[storage.tensor_format], storage.pair
     version = 2 if max(like.grid.shape) > np.iinfo(np.int16).max else storage.nifti_version
     as_matrix = name == "tensor" and form.container == "matrix"
-    components = (1, 6) if as_matrix else (len(rows),) if len(rows) > 1 else ()
+    components: tuple[int, ...] = (len(rows),) if len(rows) > 1 else ()
+    if as_matrix:
+        components = (1, 6)  # NIfTI keeps its fourth axis for time
     header = NiftiHeader.blank(version, (*like.grid.shape, *components), rows.dtype, pair)
     for field in GEOMETRY.split():
         header[field] = like.header[field]
@@ -64,7 +67,7 @@ def nifti_header(name: str, rows: np.ndarray, like: Image, storage: Storage) -> 
         for field in QUATERNION:
             header[field] = 0
     header["pixdim"][:4] = like.header["pixdim"][:4]
-    header["xyzt_units"] = like.header["xyzt_units"] & 7 or 2  # space only; mm if unstated
+    header["xyzt_units"] = (like.header["xyzt_units"] & SPACE_UNIT_BITS) or MILLIMETRES
     header["descrip"] = _description(name, form).encode()
     scale = form.scale if name == "tensor" else 1
     header["cal_min"], header["cal_max"] = (scale * end for end in _display_range(name, rows))

@@ -45,7 +45,7 @@ def _acquire(path: Path, wait: bool) -> TextIO | None:
     for _ in range(MOST_ATTEMPTS):
         file = _create(path)
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
             if os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 return file
         except OSError as error:

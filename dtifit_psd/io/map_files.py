@@ -19,6 +19,7 @@ def _is_nrrd(name: str, storage: Storage) -> bool:
 
 
 def map_suffixes(name: str, storage: Storage) -> list[str]:
+    """The ending of each file that the map `name` is stored in."""
     if _is_nrrd(name, storage):
         return [".nrrd"]
     suffixes = [".hdr", ".img"] if storage.pair else [".nii"]

@@ -26,11 +26,10 @@ def _refuse_clashes(outputs: list[Path], inputs: Iterable[Path], force: bool) ->
         if path.is_dir():
             raise InputError(f"{path}: a folder has this output's name. Choose another --out.")
     if existing and not force:
-        others = f" and {len(existing) - 1} more outputs" if len(existing) > 1 else ""
-        raise InputError(
-            f"{existing[0]}{others} already exist{'' if others else 's'}. "
-            "Pass --force to overwrite, or choose another --out."
-        )
+        found = f"{existing[0]} already exists"
+        if len(existing) > 1:
+            found = f"{existing[0]} and {len(existing) - 1} more outputs already exist"
+        raise InputError(f"{found}. Pass --force to overwrite, or choose another --out.")
 
 
 def _remove_if_empty(folders: list[Path]) -> None:

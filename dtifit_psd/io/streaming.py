@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from math import ceil
 from typing import BinaryIO
 
 import numpy as np
@@ -19,6 +20,7 @@ Consumer = Callable[[int, np.ndarray], object]
 
 
 def require_memory(image: Image, size: int) -> None:
+    """Raise InputError if `size` bytes are more than this process has been granted."""
     if size > 2**26 and size > (limit := granted_memory()):
         raise InputError(
             f"{image.path}: it needs {size / 1e9:.1f} GB of memory, and the limit here is "
@@ -33,6 +35,7 @@ def allocate(image: Image, rows: int, columns: int) -> np.ndarray:
 
 
 def scaled(image: Image, stored: np.ndarray) -> np.ndarray:
+    """Stored values as signal. Where the image has no scaling, it is the same array."""
     if image.slope == 1 and image.intercept == 0:
         return stored
     return stored * np.float64(image.slope) + image.intercept
@@ -75,7 +78,7 @@ def stream_blocks(image: Image, used: np.ndarray) -> Iterator[tuple[np.ndarray, 
 
 
 def _stream_interleaved(image: Image, used: np.ndarray, consume: Consumer) -> None:
-    count = min(max(BATCH_BYTES // image.volume_bytes, -(-len(used) // MOST_PASSES)), len(used))
+    count = min(max(BATCH_BYTES // image.volume_bytes, ceil(len(used) / MOST_PASSES)), len(used))
     volumes = allocate(image, count, image.grid.size)
     for start in range(0, len(used), count):
         batch = used[start : start + count]
@@ -88,7 +91,7 @@ def _stream_interleaved(image: Image, used: np.ndarray, consume: Consumer) -> No
 def _stream_consecutive(image: Image, used: np.ndarray, consume: Consumer, jobs: int) -> None:
     rows = {number: row for row, number in enumerate(used.tolist())}
     overlap = jobs > 1 and len(used) > 1
-    buffers = list(allocate(image, 1 + overlap, image.grid.size))
+    buffers = list(allocate(image, 2 if overlap else 1, image.grid.size))
     with image.open_content() as stream, ThreadPoolExecutor(1) as helper:
         pending = None
         skip(stream, image.offset)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtifit_psd.model.gradients import NO_DIRECTION, RawTable
+from dtifit_psd.model.gradients import NO_DIRECTION, RawTable, unit_directions
 from dtifit_psd.model.settings import B_UNITS
 from dtifit_psd.model.shells import REFERENCE_B, tolerance
 
@@ -27,8 +27,7 @@ def _entries(table: RawTable, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """b-values, unit directions (or zero) in the bvec frame, and the directions' given lengths."""
     bvals, bvecs = (np.nan_to_num(c[volumes], posinf=0, neginf=0) for c in table.columns())
     length = np.linalg.norm(bvecs, axis=1)
-    unit = bvecs * ((length > NO_DIRECTION) / np.maximum(length, NO_DIRECTION))[:, None]
-    return bvals, unit @ table.to_bvec_frame.T, length
+    return bvals, unit_directions(bvecs) @ table.to_bvec_frame.T, length
 
 
 def _unequal_b(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -103,6 +103,7 @@ def read_bvecs(path: Path, volumes: int | None = None) -> np.ndarray:
 
 
 def read_fsl_table(bvals: Path, bvecs: Path) -> RawTable:
+    """The pair of files as they stand; `interpret` judges them."""
     return RawTable(read_bvals(bvals), read_bvecs(bvecs), str(bvals), str(bvecs))
 
 

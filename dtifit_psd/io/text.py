@@ -26,6 +26,7 @@ def _encoding(content: bytes) -> str:
 
 
 def read_text(path: Path) -> str:
+    """Raises InputError for what is no text, or is too large to be a table."""
     with open_input(path) as stream:
         content = stream.read(MAX_BYTES + 1)
     if looks_like_image(content):

@@ -88,7 +88,8 @@ def _by_name(
         if not _positions(SEPARATOR.split(header), wanted):
             return [(rows[at][0], rows[at][1][1:]) for at in order]
     labels = re.split(r"\s*[,;\t]\s*", header) if re.search("[,;\t]", header) else header.split()
-    labels = labels[: len(labels) - (labels[-1:] == [""])]
+    if labels[-1:] == [""]:  # after a last separator
+        labels.pop()
     columns = _positions(labels, wanted)
     if columns and all(len(row) == len(labels) for _, row in rows):
         return [(number, [row[at] for at in columns]) for number, row in rows]
@@ -126,10 +127,12 @@ def parse_rows(text: str, name: str, wanted: str = "") -> list[list[float]]:
 
 
 def read_rows(path: Path, wanted: str = "") -> list[list[float]]:
+    """`parse_rows` on a file."""
     return parse_rows(read_text(path), str(path), wanted)
 
 
 def rectangular(rows: list[list[float]], path: Path) -> np.ndarray:
+    """The rows as a matrix. Raises InputError, naming `path`, if they differ in length."""
     for number, row in enumerate(rows, 1):
         if len(row) != len(rows[0]):
             raise InputError(
@@ -140,4 +143,5 @@ def rectangular(rows: list[list[float]], path: Path) -> np.ndarray:
 
 
 def read_matrix(path: Path, wanted: str = "") -> np.ndarray:
+    """`read_rows`, as a matrix."""
     return rectangular(read_rows(path, wanted), path)

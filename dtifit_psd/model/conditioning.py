@@ -18,6 +18,7 @@ CLOSE_SHELLS = 0.7  # the lowest b over the highest, beyond which S0 is a long e
 
 
 def condition_number(matrix: np.ndarray) -> float:
+    """The largest singular value over the least; infinite with fewer rows than columns."""
     if len(matrix) < matrix.shape[1]:
         return np.inf
     singular = np.linalg.svd(matrix, compute_uv=False)

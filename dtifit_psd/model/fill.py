@@ -10,6 +10,7 @@ import numpy as np
 
 from dtifit_psd.kernel import fill as kernel
 from dtifit_psd.kernel import library
+from dtifit_psd.model.design import TENSOR_SIZE
 from dtifit_psd.model.gradients import GradientTable
 from dtifit_psd.model.samples import NEGLIGIBLE, Stored
 from dtifit_psd.model.tensors import outer_products
@@ -30,6 +31,7 @@ class FillRules(NamedTuple):
 
 
 RULES = FillRules()
+TENSOR_MODEL = slice(1 + TENSOR_SIZE)  # the columns of the trial design for ln S0 and the tensor
 LATTICE_DIVISORS = 4  # a rounding step is sought down to this part of the smallest sample
 
 
@@ -88,7 +90,8 @@ def _judge_zeros(design: np.ndarray, signal: np.ndarray) -> tuple[np.ndarray, np
 
     evidence = expected.max(axis=0, where=is_zero, initial=0) / noise
     has_fill = evidence > RULES.impossible
-    return evidence * has_fill, is_zero & has_fill & (expected > RULES.unlikely * noise)
+    is_fill = is_zero & has_fill & (expected > RULES.unlikely * noise)
+    return np.where(has_fill, evidence, 0), is_fill
 
 
 def _expected_signal(design: np.ndarray, signal: np.ndarray, measured: np.ndarray) -> np.ndarray:

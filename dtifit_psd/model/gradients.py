@@ -90,10 +90,12 @@ def interpret(
         bvals[used], used, raw.bvals_name, options.b_units, notes
     )
     is_nan = ~(np.abs(bvecs[used]) < 1e100).all(axis=1)
-    bvecs, length = _unit_directions(np.where(is_nan[:, None], 0, bvecs[used]), raw.bvecs_name)
+    bvecs = np.where(is_nan[:, None], 0, bvecs[used])
+    bvecs, length = _directions_and_lengths(bvecs, raw.bvecs_name)
     if options.bvec_norm == "scale-b":
         bvals = bvals * np.where(is_nan, 1, length**2)
-        notes.repair(f"{raw.bvecs_name}: b-values scaled by each direction's length squared", False)
+        text = f"{raw.bvecs_name}: b-values scaled by each direction's length squared"
+        notes.repair(text, warn=False)
 
     reference_b = _reference_b(bvals, bvecs, options, raw.bvals_name, notes)
     weighted = bvals > reference_b
@@ -148,7 +150,13 @@ def _not_excluded(
     )
 
 
-def _unit_directions(bvecs: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+def unit_directions(bvecs: np.ndarray) -> np.ndarray:
+    """Finite vectors (N, 3) scaled to unit length, or to zero where they have no direction."""
+    length = np.linalg.norm(bvecs, axis=1, keepdims=True)
+    return bvecs * np.where(length > NO_DIRECTION, 1 / np.maximum(length, NO_DIRECTION), 0)
+
+
+def _directions_and_lengths(bvecs: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Unit vectors and their lengths as given. Both are zero where there is no direction."""
     length = np.linalg.norm(bvecs, axis=1)
     directed = length > NO_DIRECTION
@@ -157,7 +165,7 @@ def _unit_directions(bvecs: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarr
             f"{name}: all directions are zero, so this is a trace or ADC series, or the "
             "directions were lost in conversion. Use the original diffusion series."
         )
-    return bvecs * (directed / np.maximum(length, NO_DIRECTION))[:, None], length * directed
+    return unit_directions(bvecs), np.where(directed, length, 0)
 
 
 def _reference_b(

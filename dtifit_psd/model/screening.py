@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.model.fill import RULES, Zeros, find_fill, trial_design
+from dtifit_psd.model.fill import RULES, TENSOR_MODEL, Zeros, find_fill, trial_design
 from dtifit_psd.model.gradients import GradientTable
 from dtifit_psd.model.least_squares import is_determined
 from dtifit_psd.model.samples import Stored
@@ -70,10 +70,11 @@ class Screen:
         if weights is not None:
             kept &= weights[:, voxels] > 0
         noise_is_known = kept.sum(axis=0) >= self.design.shape[1] + RULES.least_spare
-        doubtful = ~(noise_is_known & (zeros.evidence[voxels] > CERTAIN))
-        if doubtful.any():
-            doubtful[doubtful] = ~is_determined(self.design[:, :7], kept[:, doubtful])
-        return doubtful
+        uncertain = ~(noise_is_known & (zeros.evidence[voxels] > CERTAIN))
+        needed = np.zeros(len(voxels), bool)
+        if uncertain.any():
+            needed[uncertain] = ~is_determined(self.design[:, TENSOR_MODEL], kept[:, uncertain])
+        return needed
 
 
 def _unwrap(stored: Stored, voxels: np.ndarray, reference: np.ndarray) -> tuple[Stored, int]:

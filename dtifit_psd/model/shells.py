@@ -13,6 +13,7 @@ BMAX_SLACK = 1.02  # scanners scatter a nominal 1000 up to about 1015
 
 
 def tolerance(shell: float) -> float:
+    """How far a volume's b may lie from its shell's, in s/mm²."""
     return max(REFERENCE_B, 0.05 * shell)
 
 
@@ -22,13 +23,13 @@ def find_reference_b(bvals: np.ndarray, bvecs: np.ndarray) -> float:
     Volumes a little above 50 are references if they stand well below the rest, unless they are a
     shell of their own: several directions, set apart from references lower still.
     """
-    doubtful = (bvals > REFERENCE_B) & (bvals <= HIGHEST_REFERENCE_B)
+    borderline = (bvals > REFERENCE_B) & (bvals <= HIGHEST_REFERENCE_B)
     lower, higher = bvals[bvals <= REFERENCE_B], bvals[bvals > HIGHEST_REFERENCE_B]
-    if not (doubtful.any() and higher.size):
+    if not (borderline.any() and higher.size):
         return REFERENCE_B
-    highest = float(bvals[doubtful].max())
-    set_apart = lower.size > 0 and bvals[doubtful].min() - lower.max() > REFERENCE_SCATTER
-    several_directions = np.linalg.matrix_rank(bvecs[doubtful], tol=0.1) == 3
+    highest = float(bvals[borderline].max())
+    set_apart = lower.size > 0 and bvals[borderline].min() - lower.max() > REFERENCE_SCATTER
+    several_directions = np.linalg.matrix_rank(bvecs[borderline], tol=0.1) == 3
     if higher.min() < WEIGHTING_JUMP * highest or (set_apart and several_directions):
         return REFERENCE_B
     return highest
@@ -46,6 +47,7 @@ def group(bvals: np.ndarray, reference_b: float = REFERENCE_B) -> list[np.ndarra
 
 
 def summarise(bvals: np.ndarray, reference_b: float = REFERENCE_B) -> list[dict[str, int]]:
+    """Each shell's mean "b" and its number of "volumes", lowest first."""
     return [
         {"b": round(bvals[shell].mean()), "volumes": len(shell)}
         for shell in group(bvals, reference_b)

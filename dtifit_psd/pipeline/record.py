@@ -46,9 +46,9 @@ def describe_scan(scan: Scan) -> Record:
     }
 
 
-def _outlier_counts(scan: Scan, tally: np.ndarray) -> Record:
-    counts = np.zeros((scan.table.volumes, tally.shape[1]), int)
-    counts[scan.table.used] = tally
+def _outlier_counts(scan: Scan, by_slice: np.ndarray) -> Record:
+    counts = np.zeros((scan.table.volumes, by_slice.shape[1]), int)
+    counts[scan.table.used] = by_slice
     return {
         "total": int(counts.sum()),
         "by_volume": counts.sum(axis=1).tolist(),
@@ -58,6 +58,10 @@ def _outlier_counts(scan: Scan, tally: np.ndarray) -> Record:
 
 
 def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fitted) -> Record:
+    """The record of a finished fit, but for its files and its quality figures.
+
+    It warns through `scan.notes` of voxels that failed, and raises NothingFitted if all did.
+    """
     form = FORMATS[outputs.storage.tensor_format]
     record = {
         "format_version": FORMAT_VERSION,

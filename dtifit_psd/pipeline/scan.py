@@ -1,7 +1,7 @@
 """Open a scan and everything that goes with it. `open_scan` makes every cheap check first."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -22,17 +22,19 @@ from dtifit_psd.pipeline.series import open_series, read_table
 
 @dataclass(frozen=True)
 class Scan:
+    """A scan whose headers and tables have been read and checked, but not yet its samples."""
+
     inputs: Inputs  # with the tables that were found
     image: Image
     raw_table: RawTable
     table: GradientTable
     notes: Notes
-    mask_index: np.ndarray | None
-    weights: Image | None
-    slice_weights: np.ndarray | None
-    grad_dev: Image | None
-    confounds: np.ndarray | None
-    files: list[Path]  # everything that is read
+    mask_index: np.ndarray | None = None  # the ascending numbers of the voxels in a given mask
+    weights: Image | None = None
+    slice_weights: np.ndarray | None = None  # (volumes used, slices)
+    grad_dev: Image | None = None
+    confounds: np.ndarray | None = None  # (volumes used, any)
+    files: list[Path] = field(default_factory=list)  # everything that is read
 
     @property
     def masked(self) -> bool:
@@ -69,7 +71,7 @@ def open_scan(
             return companions.check_companion(in_memory[path], image, volumes, role)
         return companions.open_companion(path, image, volumes, role, notes)
 
-    mask = index = weights = slice_weights = field = confounds = None
+    mask = index = weights = slice_weights = grad_dev = confounds = None
     if inputs.mask:
         mask = companion(inputs.mask, 1, "a mask")
         index = companions.read_mask(mask, image, notes, integer_mask)
@@ -78,20 +80,21 @@ def open_scan(
     elif inputs.weights:
         slice_weights = companions.read_outlier_map(inputs.weights, image, table)
     if inputs.grad_dev:
-        field = companion(inputs.grad_dev, 9, "a gradient field")
+        grad_dev = companion(inputs.grad_dev, 9, "a gradient field")
     if inputs.confounds:
         confounds = companions.read_confounds(inputs.confounds, table)
 
     named = (value for given in (inputs, *inputs.more_series) for value in vars(given).values())
     files = [path for path in named if isinstance(path, Path)]
-    for opened in filter(None, (image, mask, weights, field)):
+    for opened in filter(None, (image, mask, weights, grad_dev)):
         files += opened.files
     return Scan(
-        inputs, image, raw, table, notes, index, weights, slice_weights, field, confounds, files
+        inputs, image, raw, table, notes, index, weights, slice_weights, grad_dev, confounds, files
     )
 
 
 def mean_weighted_image(scan: Scan, index: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The 3D mean of the weighted volumes, from stored `samples` of the voxels numbered `index`."""
     rows = np.flatnonzero(~scan.table.reference)
     total = np.zeros(len(index))
     for row in rows:
@@ -159,21 +162,22 @@ def load_voxels(
     read = _read_joined_samples if image.series else _read_samples
     index, samples = read(scan, jobs, tick, watch)
     if not index.size:
+        where = " inside the automatic mask" if scan.masked else ""
         raise NothingFitted(
             f"{image.path}: nothing could be fitted: 0 of {image.grid.size:,} voxels have signal"
-            f"{' inside the automatic mask' * scan.masked}. Check the image in a viewer."
+            f"{where}. Check the image in a viewer."
         )
-    weights = field = None
+    weights = grad_dev = None
     if scan.weights:
         weights = companions.read_weights(scan.weights, image, used, index, scan.notes)
         check_weights(weights, str(scan.weights.path))
     if scan.grad_dev:
-        field = companions.read_grad_dev(scan.grad_dev, image, index)
+        grad_dev = companions.read_grad_dev(scan.grad_dev, image, index)
     return index, Voxels(
         samples,
         index,
         weights,
-        field,
+        grad_dev,
         shape=image.grid.shape,
         slice_weights=scan.slice_weights,
         slope=image.slope,

@@ -59,18 +59,14 @@ def count_samples(fitted: Fitted) -> dict[str, int]:
 
 
 def solver_statistics(fitted: Fitted) -> dict[str, Any]:
+    """The record's entries on the solver: iterations where it ran, and the largest relative gap."""
     iterations = fitted.maps["iterations"][0]
     iterated = np.sort(iterations[iterations > 0])
-    voxels, iterated = len(iterated), iterated if len(iterated) else np.zeros(1)
-    return {
-        "iterations": {
-            "voxels": voxels,
-            "median": int(iterated[len(iterated) // 2]),
-            "mean": round(float(iterated.mean()), 2),
-            "max": int(iterated[-1]),
-        },
-        "worst_gap": float(fitted.maps["gap"].max()),
-    }
+    counts = {"voxels": len(iterated), "median": 0, "mean": 0.0, "max": 0}
+    if iterated.size:
+        counts["median"], counts["max"] = int(iterated[len(iterated) // 2]), int(iterated[-1])
+        counts["mean"] = round(float(iterated.mean()), 2)
+    return {"iterations": counts, "worst_gap": float(fitted.maps["gap"].max())}
 
 
 def medians(fitted: Fitted) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """Solve a broadcast batch a block at a time, so that memory is bounded and cores can share it."""
 
 from collections.abc import Callable
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def _block_length(
         return length  # not by `jobs`: NumPy's rounding can depend on a block's length
     if given_values <= size**2:
         length = max(length, KERNEL_BLOCK)
-    return min(length, max(WIDEST_VECTOR, -(-count // jobs)))
+    return min(length, max(WIDEST_VECTOR, ceil(count / jobs)))
 
 
 def _refuse_operator(name: str, operator: np.ndarray) -> None:

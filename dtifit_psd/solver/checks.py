@@ -13,6 +13,7 @@ ASYMMETRY_LIMIT = 1e-6  # relative; it lets float32 rounding through
 
 
 def real_array(name: str, values: ArrayLike) -> np.ndarray:
+    """`values` as an array of their own real type. Raises InputError, naming `name`."""
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -31,6 +32,7 @@ def require_finite(name: str, array: np.ndarray) -> None:
 
 
 def square_matrices(name: str, values: ArrayLike) -> np.ndarray:
+    """As `real_array`, for a shape (..., m, m) that the solver can take."""
     array = real_array(name, values)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
         raise InputError(f"{name} has shape {array.shape}. It must be (..., m, m).")
@@ -65,6 +67,7 @@ def require_symmetric(name: str, matrices: np.ndarray) -> None:
 
 
 def symmetric_matrices(name: str, values: ArrayLike) -> np.ndarray:
+    """As `square_matrices`, as float64, and also finite and symmetric but for rounding."""
     matrices = square_matrices(name, values).astype(np.float64, copy=False)
     require_finite(name, matrices)
     require_symmetric(name, matrices)

@@ -1,5 +1,6 @@
 """The interior point method in batched NumPy, for any m. kernel/c/solver.h is its twin."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +11,7 @@ from dtifit_psd.solver.checks import ASYMMETRY_LIMIT
 from dtifit_psd.solver.settings import SolverSettings
 from dtifit_psd.solver.solution import Answers, History, Outcome
 from dtifit_psd.solver.start import starting_pair
-from dtifit_psd.solver.steps import predictor_corrector, short_step
+from dtifit_psd.solver.steps import Step, predictor_corrector, short_step
 
 CONDITION_LIMIT = 1e13  # beyond it an operator cannot be told from a singular one
 PREDICTOR_CORRECTOR_LIMIT = 60  # it needs about 10 iterations, so by now it is going in circles
@@ -65,7 +66,7 @@ def _follow(
     """Follow the central path until each problem meets its goal or cannot go on."""
     x, s = start[0].copy(), start[1].copy()
     order = sym.order_of(x.shape[-1])
-    take_step = partial(predictor_corrector)
+    take_step: Callable[..., Step] = predictor_corrector
     if rule == "short-step":
         take_step = partial(short_step, gamma=settings.gamma, sigma=settings.sigma_for(order))
     gap, iterations = np.vecdot(x, s), np.zeros(len(x), np.int32)

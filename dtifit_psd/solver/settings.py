@@ -18,6 +18,7 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def require_between(name: str, value: float | None, low: float, high: float) -> None:
+    """Raise SettingError unless `value` is None or lies strictly between the two."""
     if value is not None and not low < value < high:
         raise SettingError(f"{name} is {value}. It must be above {low:g} and below {high:g}.")
 

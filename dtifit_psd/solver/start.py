@@ -78,7 +78,7 @@ def starting_pair(
 
     find_edges = _frobenius_edges if settings.neighbourhood == "F" else _spectral_edges
     edges = find_edges(p, q, settings.gamma) * JUST_INSIDE
-    x, s = zero + np.nan, zero + np.nan
+    x, s = np.full_like(targets, np.nan), np.full_like(targets, np.nan)
     # β = 1 comes last, for a ray that lies inside the neighbourhood all the way from β = 0.
     for beta in (*np.sort(edges).T, np.ones(len(targets))):
         trial_x, trial_s = x_base + beta[:, None] * direction, s_base + beta[:, None] * image

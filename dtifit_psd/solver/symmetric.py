@@ -59,6 +59,7 @@ def unpack(coordinates: np.ndarray) -> np.ndarray:
 
 
 def identity(order: int) -> np.ndarray:
+    """The coordinates of the m × m identity."""
     return pack(np.eye(order))
 
 
@@ -69,10 +70,12 @@ def mean_eigenvalue(x: np.ndarray) -> np.ndarray:
 
 
 def traceless(x: np.ndarray) -> np.ndarray:
+    """X − μ(X)·I."""
     return x - mean_eigenvalue(x)[..., None] * identity(order_of(x.shape[-1]))
 
 
 def apply(operators: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """MX, for operators (..., k, k) and coordinates (..., k). Leading axes broadcast."""
     return np.einsum("...ij,...j->...i", operators, x)
 
 
@@ -103,6 +106,7 @@ def whitening(x: np.ndarray) -> np.ndarray:
 
 
 def is_definite(x: np.ndarray) -> np.ndarray:
+    """Whether each matrix, given by its coordinates, is positive definite. NaN is not."""
     return np.isfinite(whitening(x)[..., -1, -1])
 
 

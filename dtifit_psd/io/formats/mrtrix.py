@@ -140,6 +140,7 @@ def _read_table(rows: list[str], affine: np.ndarray, path: Path, notes: Notes) -
 
 @np.errstate(all="ignore")
 def open_mrtrix(path: Path) -> images.Image:
+    """Reads only the header. Raises InputError if that is corrupt."""
     fields, header_end = _read_fields(path)
     sizes, order, backwards = _axes(fields, path)
     volumes, repetitions = images.count_volumes(sizes, path)

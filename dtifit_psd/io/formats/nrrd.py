@@ -143,6 +143,7 @@ def _layout(sizes: list[int], space_axes: list[int]) -> Layout | None:
 
 @np.errstate(all="ignore")
 def open_nrrd(path: Path, notes: Notes) -> images.Image:
+    """Reads only the header. Raises InputError if that is corrupt."""
     if codec := files.compression_of(path):
         program = CODECS[codec].name
         advice = (

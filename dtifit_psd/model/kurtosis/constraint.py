@@ -54,8 +54,13 @@ class _Problems:
         self.scale = np.sqrt(np.vecdot(excess, (operators @ excess[..., None])[..., 0]))
         # The norm of a unit change in each unknown.
         self.unit_lengths = np.sqrt(operators.diagonal(axis1=1, axis2=2))
-        blanks = np.zeros(count, bool), np.zeros(count, np.int32), np.zeros(count)
-        self.answers = Constrained(fitted.copy(), *blanks, np.ones(count, bool))
+        self.answers = Constrained(
+            fitted.copy(),
+            moved=np.zeros(count, bool),
+            iterations=np.zeros(count, np.int32),
+            gap=np.zeros(count),
+            certified=np.ones(count, bool),
+        )
 
     def forms(self, x: np.ndarray, which: np.ndarray, coefficients: int) -> np.ndarray:
         """The first coefficients of the constrained forms: V, c·D|g|² − V and c·(D − floor)."""
@@ -72,7 +77,8 @@ class _Problems:
         if not which.size:
             return
         fitted, scale = self.fitted[which], self.scale[which, None]
-        rows, to_forms = which % len(self.operators), self.to_forms[:coefficients]
+        rows = np.zeros_like(which) if len(self.operators) == 1 else which
+        to_forms = self.to_forms[:coefficients]
         aim = Goal(AIM * self.goal.absolute, AIM * self.goal.relative, self.goal.max_iter)
         forms = self.forms(fitted, which, coefficients)
         found = project(self.operators, rows, to_forms, forms / scale, aim)

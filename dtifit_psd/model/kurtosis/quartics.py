@@ -50,6 +50,11 @@ def monomials_at(directions: np.ndarray) -> np.ndarray:
     return directions[:, axes].prod(axis=-1)
 
 
+def orthonormal_monomials_at(directions: np.ndarray) -> np.ndarray:
+    """The same, scaled so that their condition number does not depend on the frame."""
+    return monomials_at(directions) * np.sqrt(MULTIPLICITY)
+
+
 def paired_components(quartics: np.ndarray) -> np.ndarray:
     """The tensor components Vᵢⱼₖₗ as matrices (6, 6, voxels), by the pairs ij and kl."""
     return (quartics / MULTIPLICITY[:, None])[QUARTIC_PATTERNS.argmax(axis=0)]

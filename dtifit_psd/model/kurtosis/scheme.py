@@ -17,14 +17,13 @@ HIGHEST_B = 3000.0  # s/mm²; in living brain the signal is no longer quadratic 
 LOWEST_TOP_B = 1200.0  # s/mm²; up to here it hardly bends
 
 
-def _quartic_coordinates(bvecs: np.ndarray) -> np.ndarray:
-    """Orthonormal, so that a condition number does not depend on the frame."""
-    return quartics.monomials_at(bvecs) * np.sqrt(quartics.MULTIPLICITY)
-
-
 def _design_condition(bvals: np.ndarray, bvecs: np.ndarray) -> float:
     b = bvals[:, None] / bvals.max()
-    columns = np.ones_like(b), b * outer_products(bvecs), b**2 * _quartic_coordinates(bvecs)
+    columns = (
+        np.ones_like(b),
+        b * outer_products(bvecs),
+        b**2 * quartics.orthonormal_monomials_at(bvecs),
+    )
     return condition_number(np.hstack(columns))
 
 
@@ -47,7 +46,9 @@ def _why_undetermined(
             f"{bvecs_name}: --model dki needs 15 different directions, and the volumes used have "
             f"{count}. Use more volumes, or drop --model dki."
         )
-    if (spread := condition_number(_quartic_coordinates(directions))) > SINGULAR_SPREAD:
+    if (
+        spread := condition_number(quartics.orthonormal_monomials_at(directions))
+    ) > SINGULAR_SPREAD:
         return (
             f"{bvecs_name}: the directions are too unevenly spread for --model dki (condition "
             f"number {spread:.3g}; 2.8 is ideal). Use more volumes, or drop --model dki."
