@@ -76,8 +76,8 @@ class Voxels:
 
 TALLIES: dict[str, Callable[[Maps], np.ndarray]] = {
     "outliers": Maps.outliers,
-    "measured": lambda m: m.emphasised(m.fit.observations.signal),
-    "predicted": lambda m: m.emphasised(np.exp(m.log_prediction)),
+    "measured": lambda m: m.brightness_weighted(m.fit.observations.signal),
+    "predicted": lambda m: m.brightness_weighted(np.exp(m.log_prediction)),
 }
 
 

@@ -78,16 +78,16 @@ def volume_groups(table: GradientTable) -> list[VolumeGroup]:
 def sample_weights(fit: VoxelFit) -> np.ndarray | None:
     """Each sample's precision relative to a typical one's, (volumes, voxels); None for all ones.
 
-    That is the user's weights, scaled to a mean of 1 over the samples kept, times the robust
-    fit's trust.
+    That is the user's weights, scaled to a mean of 1 over the samples kept, times the
+    probability that the sample is no outlier.
     """
-    weights, doubt = None, fit.estimate.doubt
-    if (prior := fit.observations.prior) is not None:
-        weights = (prior > 0) * (1.0 if fit.weights is None else fit.weights)
+    weights, outlier_probability = None, fit.estimate.outlier_probability
+    if (final_weights := fit.observations.sample_weights) is not None:
+        weights = (final_weights > 0) * (1.0 if fit.weights is None else fit.weights)
         weights = weights * (np.count_nonzero(weights, axis=0) / weights.sum(axis=0))
-    if doubt is None:
+    if outlier_probability is None:
         return weights
-    return (1 - np.abs(doubt, dtype=float)) * (1 if weights is None else weights)
+    return (1 - np.abs(outlier_probability, dtype=float)) * (1 if weights is None else weights)
 
 
 def predicted_signal(fit: VoxelFit, volumes: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -112,7 +112,8 @@ def _fitted_signal(fit: VoxelFit, group: VolumeGroup, weights: np.ndarray | None
 
 def shell_residuals(fit: VoxelFit) -> Residuals:
     """The residuals of the signal itself, in which the noise is the same for every sample."""
-    observations, all_weights, doubt = fit.observations, sample_weights(fit), fit.estimate.doubt
+    observations, all_weights = fit.observations, sample_weights(fit)
+    outlier_probability = fit.estimate.outlier_probability
     values, freedom, signal = [], np.zeros(len(fit.fitted)), np.zeros(len(fit.fitted))
     for group in volume_groups(fit.design.table):
         weights = None if all_weights is None else all_weights[group.volumes]
@@ -121,7 +122,7 @@ def shell_residuals(fit: VoxelFit) -> Residuals:
         spare = np.full(len(freedom), float(group.freedom))
         if weights is not None:
             residuals *= np.sqrt(weights)
-            lost = 0 if doubt is None else np.abs(doubt[group.volumes])
+            lost = 0 if outlier_probability is None else np.abs(outlier_probability[group.volumes])
             spare -= np.where(weights > 0, lost, 1).sum(axis=0)
         usable = fit.fitted & (spare > 0.5) & np.isfinite(residuals.sum(axis=0))
         residuals[:, ~usable] = 0
