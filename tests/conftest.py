@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 from hypothesis import settings
-from support import SAMPLE, Fit
+from support import INSTRUCTION_SETS, SAMPLE, Fit
 
 from dtifit_psd.kernel import library
 
@@ -10,7 +10,7 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=[*library.instruction_sets()[:1], library.TWIN])
+@pytest.fixture(params=[*INSTRUCTION_SETS[:1], library.TWIN])
 def both_paths(request, monkeypatch):
     """Run the test on the kernel and on its NumPy twin."""
     monkeypatch.setenv(library.CHOICE_VARIABLE, request.param)

@@ -15,6 +15,7 @@ from click.testing import CliRunner
 from scipy.spatial.transform import Rotation
 
 from dtifit_psd.cli.main import main
+from dtifit_psd.kernel import library
 from dtifit_psd.phantom import gradient_scheme
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -28,6 +29,10 @@ BRAINS = [
 ]  # fmt: skip
 FSL_ORDER = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 MRTRIX_ORDER = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
+
+# Where the kernel could have been built but is missing, its tests still ask for it, and fail.
+HAS_COMPILER = any(map(shutil.which, ("cc", "gcc", "clang")))
+INSTRUCTION_SETS = library.instruction_sets() or (("baseline",) if HAS_COMPILER else ())
 
 needs_real_scans = pytest.mark.skipif(not REAL.exists(), reason="the real scans are not here")
 

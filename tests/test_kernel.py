@@ -6,7 +6,7 @@ test_builds.py runs the tests whose names begin with `test_twin` on other builds
 import numpy as np
 import pytest
 from problems import with_condition
-from support import RULES, noisy_voxels, tensors_with
+from support import INSTRUCTION_SETS, RULES, noisy_voxels, tensors_with
 
 import dtifit_psd
 from dtifit_psd.kernel import library
@@ -17,7 +17,7 @@ from dtifit_psd.model.least_squares import weighted_fit
 COUNTS = [1, 3, 8, 13, 67]
 
 
-@pytest.fixture(params=library.instruction_sets())
+@pytest.fixture(params=INSTRUCTION_SETS)
 def twice(request, monkeypatch):
     """Call a function on the kernel, and then on the twin."""
 
@@ -79,7 +79,7 @@ def test_twin_eigensystems_are_accurate_at_repeated_eigenvalues(twice, values):
         )
 
 
-@pytest.mark.parametrize("instructions", library.instruction_sets())
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
 def test_twin_readers_of_masked_voxels_agree(monkeypatch, tmp_path, instructions):
     monkeypatch.setenv(library.CHOICE_VARIABLE, instructions)
     volumes = np.arange(5 * 67, dtype=np.int16).reshape(5, 67)

@@ -19,7 +19,7 @@ from kurtosis_support import (
     with_noise,
 )
 from scipy import sparse
-from support import REAL, Fit, needs_real_scans, signal_of, tensors_with
+from support import INSTRUCTION_SETS, REAL, Fit, needs_real_scans, signal_of, tensors_with
 
 from dtifit_psd import Status
 from dtifit_psd.kernel import library
@@ -122,7 +122,7 @@ def test_a_feasible_fit_is_left_alone(both_paths, bound):
 
 
 @pytest.mark.parametrize("count", [1, 13, 67])
-@pytest.mark.parametrize("instructions", library.instruction_sets())
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
 def test_twin_constraints_agree(monkeypatch, instructions, count):
     fits = []
     for choice in (instructions, library.TWIN):
@@ -135,7 +135,7 @@ def test_twin_constraints_agree(monkeypatch, instructions, count):
 
 
 @pytest.mark.parametrize(("columns", "constrained"), [(22, 21), (21, 21), (22, 6), (7, 7)])
-@pytest.mark.parametrize("instructions", library.instruction_sets())
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
 def test_twin_wide_least_squares_agree(monkeypatch, instructions, columns, constrained):
     rng = np.random.default_rng(columns)
     matrix, (response, weights, prior) = rng.normal(size=(55, columns)), rng.random((3, 55, 13))

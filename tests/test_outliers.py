@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import INSTRUCTION_SETS
 
 from dtifit_psd.kernel import library
 from dtifit_psd.model.outliers import Noise, Rates, _residuals, judge_samples
@@ -23,7 +24,7 @@ def spoilt_voxels(count, columns):
     ("count", "columns", "kind", "weighted"),
     [(1, 7, "i2", False), (13, 9, "f4", True), (67, 7, "f8", True), (11, 27, "f8", False)],
 )
-@pytest.mark.parametrize("instruction_set", library.instruction_sets())
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
 def test_twin_judgements_agree(monkeypatch, instruction_set, count, columns, kind, weighted):
     matrix, signal, rng = spoilt_voxels(count, columns)
     if count > 1:

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import REAL, Fit, cli, needs_real_scans, noisy_voxels, save, signal_of, write_scan
+from support import (
+    INSTRUCTION_SETS,
+    REAL,
+    Fit,
+    cli,
+    needs_real_scans,
+    noisy_voxels,
+    save,
+    signal_of,
+    write_scan,
+)
 
 from dtifit_psd import Status, fit
 from dtifit_psd.kernel import library
@@ -74,7 +84,7 @@ def test_zeros_in_the_noise_are_kept(s0, snr, b):
     assert zeros.is_fill.sum() <= 0.01 * zeros.number.sum()
 
 
-@pytest.mark.parametrize("instructions", library.instruction_sets())
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
 @given(seed=st.integers(0, 99), s0=st.sampled_from([8, 40, 1000]), second=st.sampled_from([0, 9]))
 def test_the_kernel_judges_zeros_as_its_twin_does(instructions, seed, s0, second):
     shells = {0: 1, 1000: 12} | ({2500: second} if second else {})

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from problems import with_condition
-from support import RULES
+from support import INSTRUCTION_SETS, RULES
 
 from dtifit_psd import InputError, Outcome, pack, project, solve, unpack
 from dtifit_psd.kernel import library
@@ -18,7 +18,7 @@ from dtifit_psd.solver.settings import SolverSettings
 FIELDS = "x", "gap", "iterations", "outcome"
 
 
-@pytest.fixture(params=library.instruction_sets())
+@pytest.fixture(params=INSTRUCTION_SETS)
 def each_instruction_set(request, monkeypatch):
     monkeypatch.setenv(library.CHOICE_VARIABLE, request.param)
 
