@@ -115,8 +115,8 @@ def test_weights_for_any_matrix_reject_a_dropout():
     rates = Rates(*np.full((2, 31, 50), 0.01))
     for matrix in (design.matrix, np.tile(design.matrix, (50, 1, 1))):
         found = robust_weights(matrix, observations, rates)
-        assert found.prior[9].max() < 0.01
-        assert np.delete(found.prior, 9, axis=0).mean() > 0.98
+        assert found.sample_weights[9].max() < 0.01
+        assert np.delete(found.sample_weights, 9, axis=0).mean() > 0.98
 
 
 @pytest.mark.usefixtures("both_paths")

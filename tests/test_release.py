@@ -17,6 +17,7 @@ from dtifit_psd.model.gradients import RawTable, interpret
 from dtifit_psd.model.least_squares import weighted_fit
 from dtifit_psd.model.maps import Maps, Orientation
 from dtifit_psd.model.nonlinear import refine
+from dtifit_psd.model.robust import RobustWeights, is_outlier
 from dtifit_psd.model.samples import Stored, observe
 from dtifit_psd.model.settings import FitSettings, TableOptions
 from dtifit_psd.notes import Notes
@@ -148,6 +149,10 @@ def test_renamed_arguments_and_attributes_answer_to_their_released_names():
     linear = weighted_fit(design.matrix, observations.log_signal, prior=weights)
     expected = weighted_fit(design.matrix, observations.log_signal, weights)
     np.testing.assert_allclose(linear.coefficients, expected.coefficients)
+
+    robust = RobustWeights(prior=weights, doubt=-weights, fell_back=None)._replace(prior=None)
+    assert (robust.prior, robust.sample_weights) == (None, None)
+    np.testing.assert_array_equal(is_outlier(doubt=robust.doubt), weights >= 0.5)
 
     fit = VoxelFit(design, stored)
     refine(

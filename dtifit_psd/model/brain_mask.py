@@ -35,17 +35,17 @@ def brain_mask(
     coarse = _compress(morphology.box_mean(image, step, step))
     if coarse.min() == coarse.max():
         mask = image > 0
-        doubts = [_not_a_head("the image has no dark background")]
+        concerns = [_not_a_head("the image has no dark background")]
     else:
         threshold = _otsu_threshold(coarse)
         brain = _find_brain(coarse, threshold)
         mask = morphology.enlarge(brain, step, image.shape) > 0.5
-        doubts = [
+        concerns = [
             _dropped_tissue(coarse, threshold, brain),
             _not_a_head(_flat_contrast(coarse, threshold) or _odd_shape(mask, voxel_size)),
         ]
-    if notes is not None and any(doubts) and mask.any():
-        notes.warn(f"{name}: --mask auto {'; it '.join(filter(None, doubts))}. {REMEDY}")
+    if notes is not None and any(concerns) and mask.any():
+        notes.warn(f"{name}: --mask auto {'; it '.join(filter(None, concerns))}. {REMEDY}")
     return mask
 
 

@@ -74,7 +74,7 @@ class VoxelFit:
     @property
     def sample_weights(self) -> np.ndarray | None:
         """The user's weights, lowered for outliers. None stands for all ones."""
-        return self.robust.prior if self.robust else self.weights
+        return self.robust.sample_weights if self.robust else self.weights
 
     @cached_property
     def observations(self) -> Observations:
@@ -184,10 +184,8 @@ class VoxelFit:
         estimate, robust = self.estimate, self.robust
         estimate.status |= Status.SAMPLES_REPLACED.where(self.unconstrained.altered)
         if robust:
-            from dtifit_psd.model.robust import is_outlier
-
-            estimate.outlier_probability = robust.doubt
-            estimate.status |= Status.OUTLIERS.where(is_outlier(robust.doubt).any(axis=0))
+            estimate.outlier_probability = robust.outlier_probability
+            estimate.status |= Status.OUTLIERS.where(robust.outliers.any(axis=0))
             estimate.status |= Status.ROBUST_FALLBACK.where(robust.fell_back)
 
     def _clear_failures(self) -> np.ndarray:

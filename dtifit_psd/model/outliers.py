@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtifit_psd.kernel import library, robust, routines
+from dtifit_psd.model.design import TENSOR_COLUMNS
 from dtifit_psd.model.samples import Stored
 from dtifit_psd.model.tensors import IDENTITY
 
@@ -103,7 +104,9 @@ def judge_samples(
 def _start_caps(matrix: np.ndarray) -> np.ndarray:
     """For each volume, the multiple of a voxel's geometric mean above which a sample gains no
     weight in the first fit. Otherwise a large spike would be fitted exactly, and never found."""
-    decay = (matrix[..., -6:] @ TYPICAL_TENSOR).reshape(-1, matrix.shape[-2]).mean(axis=0)
+    decay = (
+        (matrix[..., TENSOR_COLUMNS] @ TYPICAL_TENSOR).reshape(-1, matrix.shape[-2]).mean(axis=0)
+    )
     return START_CAP * np.exp(np.clip(decay - decay.mean(), 0, 5))
 
 
@@ -115,11 +118,11 @@ def _judge(
     start_caps: np.ndarray,
 ) -> Judgement:
     dropout, spike, _, noise = rates
-    prior = np.isfinite(signal) * (1.0 if user_weights is None else user_weights)
-    present = prior > 0
+    given = np.isfinite(signal) * (1.0 if user_weights is None else user_weights)
+    present = given > 0
     signal = np.where(present, signal, 0)
     peak = np.where(signal.max(axis=0) > 0, signal.max(axis=0), np.nan)
-    signal, prior = np.maximum(signal / peak, 0), prior / prior.max(axis=0)
+    signal, given = np.maximum(signal / peak, 0), given / given.max(axis=0)
     pooled_squares = noise.freedom * noise.variance / peak / peak
     model_error = np.reshape(noise.model_error, (-1, 1))
     sound = np.maximum(1 - dropout - spike, 0.01)
@@ -133,7 +136,7 @@ def _judge(
     typical = np.exp((np.log(positive) * present).sum(axis=0) / present.sum(axis=0))
     precision = np.square(np.minimum(positive, start_caps[:, None] * typical))
     weights = sound * present
-    residuals = _residuals(matrix, signal, prior, np.log(positive), precision, weights)
+    residuals = _residuals(matrix, signal, given, np.log(positive), precision, weights)
 
     # A Cauchy loss, on a scale that outliers inflate little, finds them roughly.
     shares = weights * residuals.freedom
@@ -147,7 +150,7 @@ def _judge(
     for _ in range(REFINEMENTS):
         # A Gauss-Newton step on the signal itself, which dropouts pull less than its logarithm.
         response = residuals.log_predicted + np.minimum(signal / residuals.predicted - 1, 2)
-        residuals = _residuals(matrix, signal, prior, response, residuals.predicted**2, weights)
+        residuals = _residuals(matrix, signal, given, response, residuals.predicted**2, weights)
         shares = weights * residuals.freedom
         freedom, squares = shares.sum(axis=0), (shares * residuals.squared).sum(axis=0)
         spare = np.maximum(freedom - 1, 1) + noise.freedom
@@ -173,13 +176,13 @@ def _judge(
 def _residuals(
     matrix: np.ndarray,
     signal: np.ndarray,
-    prior: np.ndarray,
+    given: np.ndarray,
     response: np.ndarray,
     precision: np.ndarray,
     weights: np.ndarray,
 ) -> _Residuals:
-    """Fit `response` with prior × precision × weights, and compare the result with `signal`."""
-    weighted = matrix.mT * (prior * precision * weights).T[:, None, :]
+    """Fit `response`, weighted by given × precision × weights, and compare it with `signal`."""
+    weighted = matrix.mT * (given * precision * weights).T[:, None, :]
     normal = weighted @ matrix * (1 + TUNING.ridge * np.eye(matrix.shape[-1]))
     unusable = ~(np.einsum("vpp->vp", normal) > 0).all(axis=1)
     normal[unusable] = np.eye(matrix.shape[-1])
@@ -189,10 +192,10 @@ def _residuals(
     log_predicted = log_predicted.clip(*np.log([TUNING.least_signal, TUNING.most_signal]))
     predicted = np.exp(log_predicted)
 
-    full_leverage = np.vecdot(matrix @ inverse, matrix).T * prior * precision
+    full_leverage = np.vecdot(matrix @ inverse, matrix).T * given * precision
     freedom = np.maximum(1 - full_leverage * weights, 1e-4)
     spread = 1 + full_leverage / freedom
-    squared = prior * np.square((signal - predicted) / freedom) / spread
+    squared = given * np.square((signal - predicted) / freedom) / spread
     return _Residuals(log_predicted, predicted, squared, spread, freedom)
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtifit_psd.former_names import formerly
 from dtifit_psd.model.conditioning import VARIANCE_LIMIT
 from dtifit_psd.model.design import Design
 from dtifit_psd.model.least_squares import is_determined
@@ -18,14 +19,21 @@ OUTLIER_PROBABILITY = 0.5
 MOST_GAIN = 1.5  # in weight, for the samples of a shell that lost others
 
 
+@formerly(prior="sample_weights", doubt="outlier_probability")
 class RobustWeights(NamedTuple):
-    prior: np.ndarray  # (volumes, voxels): the user's weights, lowered for likely outliers
-    doubt: np.ndarray  # the probability of an outlier, negative for a sample that is too low
+    sample_weights: np.ndarray  # (volumes, voxels): the user's, lowered for likely outliers
+    outlier_probability: np.ndarray  # (volumes, voxels): negative for a sample that is too low
     fell_back: np.ndarray  # (voxels,): too few samples would have been left, so all were kept
 
+    @property
+    def outliers(self) -> np.ndarray:
+        return is_outlier(self.outlier_probability)
 
-def is_outlier(doubt: np.ndarray) -> np.ndarray:
-    return np.abs(doubt) >= OUTLIER_PROBABILITY
+
+@formerly(doubt="probability")
+def is_outlier(probability: np.ndarray) -> np.ndarray:
+    """Whether samples with this signed outlier probability are more likely outliers than not."""
+    return np.abs(probability) >= OUTLIER_PROBABILITY
 
 
 def weigh_samples(
@@ -41,11 +49,12 @@ def weigh_samples(
     return _unless_too_few(design.matrix, stored, user_weights, judgement)
 
 
-def robust_weights(matrix: np.ndarray, seen: Observations, rates: Rates) -> RobustWeights:
+@formerly(seen="observations")
+def robust_weights(matrix: np.ndarray, observations: Observations, rates: Rates) -> RobustWeights:
     """Weights for fitting any log-linear `matrix`, from judging against that same model."""
-    stored = Stored(seen.signal * seen.unit)
-    judgement = judge_samples(matrix, stored, seen.sample_weights, rates)
-    return _unless_too_few(matrix, stored, seen.sample_weights, judgement)
+    stored = Stored(observations.signal * observations.unit)
+    judgement = judge_samples(matrix, stored, observations.sample_weights, rates)
+    return _unless_too_few(matrix, stored, observations.sample_weights, judgement)
 
 
 def _keep_balance(
@@ -75,7 +84,7 @@ def _unless_too_few(
     fell_back[unsure] = ~is_determined(matrix if matrix.ndim == 2 else matrix[unsure], kept)
     if (voxels := np.flatnonzero(fell_back)).size:
         given = 1 if user_weights is None else user_weights[:, voxels]
-        weights[:, voxels] = np.isfinite(stored.take(voxels).signal()) * given
+        weights[:, voxels] = np.where(np.isfinite(stored.take(voxels).signal()), given, 0)
         probability[:, voxels] = 0
     return RobustWeights(weights, probability, fell_back)
 

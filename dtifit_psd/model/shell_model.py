@@ -7,8 +7,7 @@ columns to remove that, and few enough that one corrupt sample still stands out.
 
 import numpy as np
 
-from dtifit_psd.model.design import Design
-from dtifit_psd.model.tensors import outer_products
+from dtifit_psd.model.design import OTHER_COLUMNS, Design, tensor_columns
 
 MOST_DECAY_COLUMNS = 5  # these follow seven shells exactly, and more with a smooth curve
 DECAY_SCALE = 1000.0  # s/mm²; the decay bends most below this
@@ -28,9 +27,8 @@ def shell_model(design: Design) -> np.ndarray:
     # ln S0 and the tensor's trace already give two shells their levels.
     decays = [in_lowest_shell, *powers][: max(len(groups) - 2, 0)]
 
-    tensor_columns = -bvals[:, None] * outer_products(design.table.bvecs)
-    matrix = np.column_stack([np.ones(len(bvals)), tensor_columns])
-    for column in design.matrix[:, :-6].T:
+    matrix = np.column_stack([np.ones(len(bvals)), tensor_columns(design.table)])
+    for column in design.matrix[:, OTHER_COLUMNS].T:
         if np.ptp(column) > 0 and _novel_part(matrix, column) is not None:
             matrix = np.column_stack([column, matrix])
     for decay in decays:  # powers are so alike that only their differences are well conditioned

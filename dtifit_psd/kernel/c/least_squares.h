@@ -9,7 +9,8 @@ typedef struct {
     int64_t samples, columns, constrained, voxels, reweightings;
     const stored_samples *stored;             /* or NULL; replaces response and both weights */
     const double *design;                     /* (samples, columns) */
-    const double *response, *weights, *prior; /* (samples, voxels); prior may be NULL */
+    const double *response, *weights;         /* (samples, voxels) */
+    const double *sample_weights;             /* likewise, or NULL for all ones */
     const double *least_weight;               /* (voxels), for the reweightings */
     double *coefficients;                     /* (columns, voxels); NaN where singular */
     double *operators;                        /* (voxels, constrained, constrained) */
@@ -18,7 +19,7 @@ typedef struct {
 } regression;
 
 typedef struct {
-    vec *response, *weights, *prior;
+    vec *response, *weights, *sample_weights;
     double *products, *columns; /* (groups, samples, group) */
     int distinct;               /* products of two columns, up to a factor */
     int source[MAX_PAIRS];      /* which of them each entry of the normal matrix is */
@@ -80,8 +81,9 @@ INLINE void accumulate(int group, int width, int64_t samples, const vec *weights
     }
 }
 
-INLINE void weigh_by_prediction(int p, const regression *r, vec least, const vec *restrict prior,
-                                const vec *restrict solution, vec *restrict weights) {
+INLINE void weigh_by_prediction(int p, const regression *r, vec least,
+                                const vec *restrict sample_weights, const vec *restrict solution,
+                                vec *restrict weights) {
     const int64_t samples = r->samples;
     const double *design = r->design;
     vec peak = splat(-INFINITY), twice[MAX_COLUMNS];
@@ -90,12 +92,13 @@ INLINE void weigh_by_prediction(int p, const regression *r, vec least, const vec
         vec exponent = twice[0] * design[n * p];
         SPAN(j, 1, p) exponent += twice[j] * design[n * p + j];
         weights[n] = exponent;
-        peak = larger(prior ? choose(prior[n] > 0, exponent, peak) : exponent, peak);
+        if (sample_weights) exponent = choose(sample_weights[n] > 0, exponent, peak);
+        peak = larger(exponent, peak);
     }
     for (int64_t n = 0; n < samples; n++) {
         vec exponent = larger(weights[n] - peak, least);
-        weights[n] = prior ? prior[n] * exponential(smaller(exponent, splat(0)))
-                           : exponential(exponent);
+        weights[n] = sample_weights ? sample_weights[n] * exponential(smaller(exponent, splat(0)))
+                                    : exponential(exponent);
     }
 }
 
@@ -127,7 +130,8 @@ FUNCTION vec load_observations(const regression *r, workspace *w, int64_t first,
         __builtin_prefetch(r->weights + at + ahead);
         w->response[n] = load(r->response + at, used);
         w->weights[n] = load(r->weights + at, used);
-        if (r->prior) w->weights[n] *= w->prior[n] = load(r->prior + at, used);
+        if (r->sample_weights)
+            w->weights[n] *= w->sample_weights[n] = load(r->sample_weights + at, used);
     }
     return load(r->least_weight + first, used);
 }
@@ -194,8 +198,9 @@ INLINE void regress(int p, int unrolled, const regression *r, workspace *w, int6
     vec least = logarithm(
         r->stored ? observe(r->stored, r->samples, first, r->voxels, w->response, w->weights)
                   : load_observations(r, w, first, used));
-    if (r->stored && r->prior) RANGE(n, 0, r->samples) {
-        w->weights[n] *= w->prior[n] = load(r->prior + n * r->voxels + first, used);
+    if (r->stored && r->sample_weights) RANGE(n, 0, r->samples) {
+        w->sample_weights[n] = load(r->sample_weights + n * r->voxels + first, used);
+        w->weights[n] *= w->sample_weights[n];
     }
     for (int pass = 0;; pass++) {
         const int last = pass >= r->reweightings;
@@ -207,7 +212,8 @@ INLINE void regress(int p, int unrolled, const regression *r, workspace *w, int6
         solvable &= unrolled ? solve_unrolled(p, r, normal, solution, last, first, used)
                              : solve_tiled(p, r, normal, solution, last, first, used);
         if (last) break;
-        weigh_by_prediction(p, r, least, r->prior ? w->prior : NULL, solution, w->weights);
+        const vec *sample_weights = r->sample_weights ? w->sample_weights : NULL;
+        weigh_by_prediction(p, r, least, sample_weights, solution, w->weights);
     }
     for (int i = 0; i < p; i++) {
         store(r->coefficients + i * r->voxels + first, used,
@@ -233,7 +239,7 @@ FUNCTION int open_workspace(const regression *r, workspace *w) {
     w->products = calloc(r->samples * (pairs + p + COLUMN_GROUP), sizeof(double));
     if (!w->response || !w->products) return 0;
     w->weights = w->response + r->samples;
-    w->prior = w->weights + r->samples;
+    w->sample_weights = w->weights + r->samples;
     w->columns = w->products + r->samples * pairs;
     tabulate(r, w);
     return 1;

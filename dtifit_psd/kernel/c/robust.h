@@ -23,9 +23,9 @@ typedef struct {
 
 /* One sample of each lane's voxel. */
 typedef struct {
-    vec signal, prior, weight;
+    vec signal, given, weight; /* `given` is the user's weight, or 0 for an absent sample */
     vec sound, dropout_odds, spike_odds;
-    vec leverage_factor; /* prior times precision: the leverage's factor at full weight */
+    vec leverage_factor; /* `given` times precision: the leverage's factor at full weight */
     vec log_predicted, predicted, squared, spread, freedom;
 } judged_sample;
 
@@ -52,24 +52,24 @@ FUNCTION void load_rates(const judging *in, judged_sample *samples, int64_t firs
 FUNCTION vec start_search(const judging *in, judged_sample *restrict samples, workspace *w,
                           int64_t first, int used) {
     const int64_t ahead = first + 2 * LANES < in->voxels ? 2 * LANES : 0;
-    vec peak = splat(0), most_prior = splat(0), log_sum = splat(0), count = splat(0);
+    vec peak = splat(0), most_given = splat(0), log_sum = splat(0), count = splat(0);
     read_stored(in->stored, in->samples, first, in->voxels, w->response);
     RANGE(n, 0, in->samples) {
         int64_t at = n * in->voxels + first;
         __builtin_prefetch(in->weights + at + ahead, 1);
         __builtin_prefetch(in->probability + at + ahead, 1);
         vec signal = w->response[n];
-        vec prior = in->user_weights ? load(in->user_weights + at, used) : splat(1);
-        samples[n].prior = prior = choose(signal - signal == 0, prior, splat(0));
-        samples[n].signal = signal = choose(prior > 0, larger(signal, splat(0)), splat(0));
-        peak = larger(signal, peak), most_prior = larger(prior, most_prior);
+        vec given = in->user_weights ? load(in->user_weights + at, used) : splat(1);
+        samples[n].given = given = choose(signal - signal == 0, given, splat(0));
+        samples[n].signal = signal = choose(given > 0, larger(signal, splat(0)), splat(0));
+        peak = larger(signal, peak), most_given = larger(given, most_given);
     }
     peak = choose(peak > 0, peak, splat(NAN));
-    const vec per_peak = 1 / peak, per_prior = 1 / most_prior, least = splat(in->least_signal);
+    const vec per_peak = 1 / peak, per_given = 1 / most_given, least = splat(in->least_signal);
     RANGE(n, 0, in->samples) {
         judged_sample *s = samples + n;
-        vec present = choose(s->prior > 0, splat(1), splat(0));
-        s->signal *= per_peak, s->prior *= per_prior, s->weight = s->sound * present;
+        vec present = choose(s->given > 0, splat(1), splat(0));
+        s->signal *= per_peak, s->given *= per_given, s->weight = s->sound * present;
         w->response[n] = logarithm(larger(s->signal, least));
         log_sum += w->response[n] * present, count += present;
     }
@@ -77,7 +77,7 @@ FUNCTION vec start_search(const judging *in, judged_sample *restrict samples, wo
     RANGE(n, 0, in->samples) {
         judged_sample *s = samples + n;
         vec scale = smaller(larger(s->signal, least), in->start_caps[n] * typical);
-        s->leverage_factor = s->prior * scale * scale;
+        s->leverage_factor = s->given * scale * scale;
         w->weights[n] = s->leverage_factor * s->weight;
         w->response[n] *= w->weights[n];
     }
@@ -105,7 +105,7 @@ FUNCTION residual_sums find_residuals(const judging *in, judged_sample *restrict
         vec leverage = unit_leverage[n] * s->leverage_factor, error = s->signal - s->predicted;
         vec freedom = s->freedom = larger(1 - leverage * s->weight, splat(1e-4));
         vec total = freedom + leverage, inverse = 1 / (freedom * total);
-        s->spread = total * total * inverse, s->squared = s->prior * error * error * inverse;
+        s->spread = total * total * inverse, s->squared = s->given * error * error * inverse;
         vec share = s->weight * freedom;
         sums.freedom += share, sums.squares += share * s->squared;
         if (with_magnitudes) sums.magnitudes += share * root(s->squared);
@@ -121,11 +121,11 @@ INLINE vec deleted_variance(const judging *in, const judged_sample *s, int n, ve
 /* Gives the sample its new weight, and its terms in the next Gauss-Newton step. */
 INLINE void reweigh(const judging *in, judged_sample *s, int n, vec weight, workspace *w) {
     weight = choose(s->freedom > in->least_freedom, weight, splat(1));
-    s->weight = choose(s->prior > 0, larger(weight, splat(in->least_weight)), splat(0));
+    s->weight = choose(s->given > 0, larger(weight, splat(in->least_weight)), splat(0));
     vec predicted = s->predicted, step = smaller(s->signal - predicted, 2 * predicted);
-    s->leverage_factor = s->prior * predicted * predicted;
+    s->leverage_factor = s->given * predicted * predicted;
     w->weights[n] = s->leverage_factor * s->weight;
-    w->response[n] = w->weights[n] * s->log_predicted + s->prior * s->weight * predicted * step;
+    w->response[n] = w->weights[n] * s->log_predicted + s->given * s->weight * predicted * step;
 }
 
 FUNCTION void weigh_by_cauchy(const judging *in, judged_sample *restrict samples, workspace *w,
@@ -147,7 +147,8 @@ FUNCTION void weigh_by_mixture(const judging *in, judged_sample *restrict sample
     const vec least_range = in->least_range * root(squares * per_spare), per_range = 1 / least_range;
     /* The odds of an outlier are the ratio of these two, which spares a division. Two loops keep
      * more samples in flight at once than one. */
-    vec *for_outlier = w->weights, *for_sound = w->response, *distance = w->prior;
+    vec *for_outlier = w->weights, *for_sound = w->response;
+    vec *distance = w->sample_weights;
     RANGE(n, 0, in->samples) {
         judged_sample *s = samples + n;
         mask is_low = s->signal < s->predicted;
@@ -167,7 +168,7 @@ FUNCTION void weigh_by_mixture(const judging *in, judged_sample *restrict sample
         judged_sample *s = samples + n;
         vec outlier = for_outlier[n], sound = for_sound[n] * exponential(-0.5 * distance[n]);
         if (probability) {
-            mask judged = (s->prior > 0) & (s->freedom > in->least_freedom);
+            mask judged = (s->given > 0) & (s->freedom > in->least_freedom);
             vec signed_outlier = choose(s->signal < s->predicted, -outlier, outlier);
             probability[n] = choose(judged, signed_outlier / (outlier + sound), splat(0));
         }
@@ -179,7 +180,7 @@ FUNCTION void judge_lanes(const judging *in, judged_sample *samples, workspace *
                           int used) {
     const vec peak = start_search(in, samples, w, first, used);
     const vec pooled_squares = in->noise_freedom * in->noise_variance / peak / peak;
-    vec *probability = w->prior;
+    vec *probability = w->sample_weights;
     residual_sums sums = find_residuals(in, samples, w, 1);
     weigh_by_cauchy(in, samples, w, sums, pooled_squares);
     for (int64_t left = in->refinements; left > 0; left--) {
@@ -189,7 +190,7 @@ FUNCTION void judge_lanes(const judging *in, judged_sample *samples, workspace *
     vec lost = splat(0);
     RANGE(n, 0, in->samples) {
         int64_t at = n * in->voxels + first;
-        mask is_kept = (samples[n].prior > 0) & (magnitude(probability[n]) < 0.5);
+        mask is_kept = (samples[n].given > 0) & (magnitude(probability[n]) < 0.5);
         lost += choose(is_kept, splat(0), splat(1));
         vec given = in->user_weights ? load(in->user_weights + at, used) : splat(1);
         store(in->weights + at, used, samples[n].weight * given);
