@@ -5,6 +5,8 @@ use_directory_urls: false  # so that the pages also open without a server
 theme:
   name: readthedocs
   highlightjs: false  # which would be fetched from another site
+extra_css:
+  - docs/manual.css
 hooks:
   - docs/mkdocs_hooks.py
 

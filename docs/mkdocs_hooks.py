@@ -8,7 +8,7 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).resolve().parents[1]
 PUBLISHED = (
     "README.md CHANGELOG.md CITATION.cff LICENSE data/README.md docs/*.md docs/images/* "
-    "examples/README.md examples/**/*.py examples/*.sh"
+    "docs/manual.css examples/README.md examples/**/*.py examples/*.sh"
 )
 
 
