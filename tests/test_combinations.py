@@ -1,10 +1,14 @@
 """Where features meet: each must still do its part, and together they must find the truth."""
 
+from itertools import product
+
+import nibabel as nib
 import numpy as np
 import pytest
-from support import SAMPLE, Fit, arrays, cli, noisy_voxels, write_scan
+from support import SAMPLE, Fit, arrays, cli, noisy_voxels, signal_of, tensors_with, write_scan
 
 import dtifit_psd
+from dtifit_psd.phantom import gradient_scheme
 
 
 def test_every_front_end_passes_on_the_automatic_masks_warning(tmp_path):
@@ -38,3 +42,50 @@ def test_wild_negative_samples_neither_end_nor_spoil_a_non_linear_fit(s0):
     )
     assert np.isfinite(found.tensor).all()
     np.testing.assert_allclose(found.tensor, with_zeros.tensor)
+
+
+class Spoilt:
+    """A smooth field of tensors in two series, under a gradient field, with samples lost."""
+
+    def __init__(self, dropout):
+        rng, shape = np.random.default_rng(0), (9, 8, 6)
+        self.bvals, self.bvecs = gradient_scheme({0: 6, 700: 24, 1400: 24})
+        ramp = np.indices(shape).sum(axis=0)[..., None, None] / 100
+        self.truth = (1 + ramp) * tensors_with((1.3e-3, 0.6e-3, 0.4e-3), 1, rng)
+        deviation = rng.normal(0, 0.05, (*shape, 3, 3))
+        self.grad_dev = deviation.mT.reshape(*shape, 9)
+        distortion = np.eye(3) + deviation
+        self.clean = signal_of(distortion.mT @ self.truth @ distortion, self.bvals, self.bvecs)
+        self.data = self.clean + rng.normal(0, 1, self.clean.shape)
+        self.weights = np.ones_like(self.data)
+        self.data[:3, :, :, 10], self.weights[:3, :, :, 10] = 5000, 0
+        self.data[:, :2, :, 1] = self.data[:, 3, :, 12] = 0  # fill
+        self.data[4, :, :, 40] = np.nan
+        if dropout:
+            self.data[:, :, 2, [4, 20]] *= 0.3
+
+    def fit(self, **options):
+        order = np.r_[0:3, 6:30, 3:6, 30:54]  # each series has its references
+        series = [nib.Nifti1Image(self.data[..., rows], np.eye(4)) for rows in np.split(order, 2)]
+        table = self.bvals[order], self.bvecs[order]
+        companions = {"weights": self.weights[..., order], "grad_dev": self.grad_dev}
+        return dtifit_psd.fit(series, *table, **companions, **options), order
+
+
+@pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")
+@pytest.mark.parametrize("s0", ["fit", "measured"])
+@pytest.mark.parametrize(
+    ("method", "model", "denoise"),
+    [
+        *product(("ols", "iwls", "robust", "nlls"), ["dti"], (None, "local", "tgv")),
+        *product(("ols", "iwls", "robust"), ["dki"], [None]),
+    ],
+)
+def test_all_features_at_once_find_the_truth(method, model, denoise, s0):
+    scan = Spoilt(dropout=method == "robust")
+    found, order = scan.fit(method=method, model=model, denoise=denoise, s0=s0)
+    np.testing.assert_allclose(found.tensor, scan.truth, atol=2e-5)
+    np.testing.assert_allclose(found.s0, 1000, rtol=0.01)
+    np.testing.assert_allclose(found.map("predicted"), scan.clean[..., order], atol=8)
+    if model == "dki":
+        assert 0 <= found.mk.min() <= found.mk.max() < 0.05

@@ -1,5 +1,7 @@
 """From a chunk's fit to what the denoisers need of it, and from their result back to a fit."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dtifit_psd.denoise.field import BASIS, LOG_S0, TENSOR, Belief, as_matrices, as_triangles
@@ -7,7 +9,7 @@ from dtifit_psd.model.constraint import Estimate, constrain
 from dtifit_psd.model.design import TENSOR_COLUMNS, Design
 from dtifit_psd.model.fitting import Unconstrained, VoxelFit
 from dtifit_psd.model.least_squares import LinearFit
-from dtifit_psd.model.samples import Stored
+from dtifit_psd.model.samples import Observations, Stored
 from dtifit_psd.uncertainty import precision
 from dtifit_psd.uncertainty.residuals import Residuals, predicted_signal
 
@@ -92,6 +94,14 @@ class DenoisedFit(VoxelFit):
     ) -> None:
         self.belief, self.unit = belief, unit
         super().__init__(design, stored, weights, grad_dev)
+
+    @cached_property
+    def observations(self) -> Observations:
+        """A measured S0 stays the first fit's, which may have rejected a reference."""
+        observations = super().observations
+        if self.design.fits_s0:
+            return observations
+        return observations.relative_to(self.unit / observations.unit)
 
     def _fit_unconstrained(self) -> Unconstrained:
         b, to_fitted = precision.typical_b(self.design), _to_fitted(self.distortion)

@@ -4,7 +4,7 @@ A sample that is not finite gets zero weight, and one that is zero or negative i
 rule depends on the intensity scale; benchmarks/zero_samples.py compares the alternatives.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,11 @@ class Observations:
     altered: np.ndarray  # a sample was dropped or replaced
     usable: np.ndarray  # the samples that are left determine a fit
     least_s0: np.ndarray | float = 0.0
+
+    def relative_to(self, s0: np.ndarray) -> "Observations":
+        """With `s0`, which is (voxels,) and in the present unit, as the new unit."""
+        log_signal = self.log_signal - np.log(s0)
+        return replace(self, signal=self.signal / s0, log_signal=log_signal, unit=self.unit * s0)
 
 
 def _replace_zeros(
@@ -116,17 +121,15 @@ def observe(
         _replace_zeros(signal, sample_weights) if has_zeros.any() else (signal, LEAST_WEIGHT)
     )
     log_signal, weights = np.log(positive), np.maximum(np.square(positive), least_weight)
-
-    if not design.fits_s0:
-        s0 = _mean_reference(design.reference, positive, sample_weights)
-        usable &= s0 > 0
-        s0[~usable] = 1
-        signal, unit = signal / s0, unit * s0
-        log_signal -= np.log(s0)
     altered = dropped | has_zeros
-    return Observations(
+    observations = Observations(
         signal, log_signal, weights, least_weight, sample_weights, unit, altered, usable
     )
+    if design.fits_s0:
+        return observations
+    s0 = _mean_reference(design.reference, positive, sample_weights)
+    observations.usable &= s0 > 0
+    return observations.relative_to(np.where(observations.usable, s0, 1))
 
 
 def _without_missing(signal: np.ndarray, sample_weights: np.ndarray | None) -> np.ndarray | None:
