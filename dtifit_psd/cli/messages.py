@@ -62,11 +62,10 @@ def _describe_samples(record: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> None:
-    """Say what a finished fit did, from its record."""
+def _describe_fit(record: dict[str, Any], seconds: float) -> Iterator[str]:
     settings = record["settings"]
     model = " with kurtosis" if settings["model"] == "dki" else ""
-    say(
+    yield (
         f"Fitted {name_count(record['voxels']['fitted'], 'voxel')} to "
         f"{len(record['volumes_used'])} volumes, by {settings['method']}{model}, "
         f"in {seconds:.1f} s."
@@ -74,13 +73,16 @@ def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> Non
     denoising = record.get("denoising")
     if denoising and denoising["voxels"]:
         how = "chosen from the data" if denoising["strength_chosen"] else "as asked"
-        say(
+        yield (
             f"Denoised with --denoise {denoising['method']}, at strength "
             f"{denoising['strength']:.2g}, {how}."
         )
-    say(_describe_constraint(record))
-    for sentence in _describe_samples(record):
-        say(sentence)
+
+
+def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> None:
+    """Three lines from a finished fit's record: what was done, what was found, what was written."""
+    say(" ".join(_describe_fit(record, seconds)))
+    say(" ".join([_describe_constraint(record), *_describe_samples(record)]))
     say(f"Wrote {len(record['files']) + 1} files: {prefix}_*")
 
 
