@@ -6,6 +6,7 @@ import clarabel
 import numpy as np
 import pytest
 from scipy import sparse
+from support import INSTRUCTION_SETS
 
 from dtifit_psd.denoise import tgv
 from dtifit_psd.denoise.blocks import Threads
@@ -118,7 +119,7 @@ def test_tgv_finds_clarabels_optimum(both_paths, monkeypatch):
     assert np.abs(projected(denoiser.run(strength, int)[0]) - optimum).max() < 0.002 * error
 
 
-@pytest.mark.parametrize("instructions", library.instruction_sets())
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
 @pytest.mark.parametrize(("count", "shape"), [(1, (1, 1, 1)), (13, (4, 4, 1)), (67, (12, 3, 2))])
 def test_twin_denoisers_agree(instructions, count, shape, monkeypatch):
     monkeypatch.setattr(tgv, "MOST_ITERATIONS", 10)

@@ -20,7 +20,7 @@ FSL_WORDS = ["-k", DWI, "-m", SAMPLE / "mask", "-r", SAMPLE / "dwi.bvec", "-b", 
 
 def respelled(name, line):
     command = main.commands[name]
-    return " ".join(respell(line.split(), command, click.Context(command)))
+    return " ".join(respell(line.split(), command, click.Context(command, **main.context_settings)))
 
 
 @pytest.mark.parametrize("name", main.commands)

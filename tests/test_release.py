@@ -21,6 +21,7 @@ from dtifit_psd.model.robust import RobustWeights, is_outlier
 from dtifit_psd.model.samples import Stored, observe
 from dtifit_psd.model.settings import FitSettings, TableOptions
 from dtifit_psd.notes import Notes
+from dtifit_psd.pipeline.chunks import TALLIES, Job, Voxels
 
 RELEASED = ROOT / "tests" / "released"
 INTERFACE = json.loads((RELEASED / "interface-0.1.0.json").read_text())
@@ -153,6 +154,11 @@ def test_renamed_arguments_and_attributes_answer_to_their_released_names():
     robust = RobustWeights(prior=weights, doubt=-weights, fell_back=None)._replace(prior=None)
     assert (robust.prior, robust.sample_weights) == (None, None)
     np.testing.assert_array_equal(is_outlier(doubt=robust.doubt), weights >= 0.5)
+
+    voxels = Voxels(signal.T, np.arange(5), weights, shape=(5, 1, 1))
+    np.testing.assert_array_equal(voxels.prior(), weights)
+    fitted = Job(design, ("FA",), masked=True, tallies=tuple(TALLIES)).run(voxels)
+    assert set(fitted.tallies) == {"outliers", "dropouts", "spikes", "measured", "predicted"}
 
     fit = VoxelFit(design, stored)
     refine(

@@ -6,7 +6,7 @@ import numpy as np
 
 from dtifit_psd.denoise.field import BASIS, LOG_S0, TENSOR, Belief, as_matrices, as_triangles
 from dtifit_psd.model.constraint import Estimate, constrain
-from dtifit_psd.model.design import TENSOR_COLUMNS, Design
+from dtifit_psd.model.design import LOG_S0_COLUMN, TENSOR_COLUMNS, Design
 from dtifit_psd.model.fitting import Unconstrained, VoxelFit
 from dtifit_psd.model.least_squares import LinearFit
 from dtifit_psd.model.samples import Observations, Stored
@@ -63,10 +63,10 @@ def evidence_rows(fit: VoxelFit, residuals: Residuals) -> dict[str, np.ndarray]:
     unit_precision = precision.unit_precision(fit, predicted)
 
     log_s0 = np.log(unit)
-    if design.settings.s0 == "fit":  # as it was before the constraint moved it
+    if design.fits_s0:  # as it was before the constraint moved it
         moved = b * (estimate.coefficients[TENSOR_COLUMNS] - estimate.unconstrained)
         coupling = unit_precision[:, LOG_S0, TENSOR] / unit_precision[:, :1, LOG_S0]
-        log_s0 += estimate.coefficients[0] + np.vecdot(coupling, moved.T)
+        log_s0 += estimate.coefficients[LOG_S0_COLUMN] + np.vecdot(coupling, moved.T)
     mean = np.vstack([log_s0, b * BASIS.T @ fit.undistorted(estimate.unconstrained)])
 
     to_fitted = _to_fitted(fit.distortion)
@@ -112,13 +112,10 @@ class DenoisedFit(VoxelFit):
         operators, coupling = precision.eliminate_s0(
             from_fitted.mT @ as_matrices(self.belief.precision) @ from_fitted
         )
-        free = int(self.design.settings.s0 == "fit")  # a measured S0 stays as it was measured
-        linear = LinearFit(
-            coefficients[1 - free :],
-            (operators + operators.mT) / 2,
-            b * coupling[:, None, :][:, :free],
-            None,
-        )
+        coupling = b * coupling[:, None, :]
+        if not self.design.fits_s0:  # a measured S0 stays as it was measured
+            coefficients, coupling = coefficients[TENSOR], coupling[:, :0]
+        linear = LinearFit(coefficients, (operators + operators.mT) / 2, coupling, None)
         return Unconstrained(linear, self.unit, np.zeros(len(self.unit), bool))
 
     def _constrain(self, linear: LinearFit) -> Estimate:

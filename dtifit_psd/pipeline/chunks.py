@@ -3,23 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from dtifit_psd.former_names import formerly
 from dtifit_psd.io.voxels import SamplesOnDisk
 from dtifit_psd.model.design import Design
 from dtifit_psd.model.fitting import VoxelFit
 from dtifit_psd.model.maps import Maps, Orientation
-from dtifit_psd.model.robust import Rates
 from dtifit_psd.model.samples import Stored
 from dtifit_psd.model.status import Status
 from dtifit_psd.plausibility.census import Census, take_census
 
+if TYPE_CHECKING:
+    from dtifit_psd.model.robust import Rates
+
 CHUNK_VOXELS, CHUNK_SAMPLES = 4096, 1 << 20  # the most of each
+CACHE_LINE = 8  # values
 ALWAYS = ("status", "iterations", "gap")
 
 
+@formerly(prior="sample_weights")
 @dataclass(frozen=True)
 class Voxels:
     """What there is to fit. The arrays that `part` cuts have voxels along their last axis."""
@@ -30,7 +35,7 @@ class Voxels:
     grad_dev: np.ndarray | None = None
     shape: tuple[int, ...] = ()  # of the grid; slices run along the third axis
     slice_weights: np.ndarray | None = None  # (volumes, slices)
-    outlier_rates: Rates | None = None  # for each slice
+    outlier_rates: "Rates | None" = None  # for each slice
     slope: float = 1.0
     intercept: float = 0.0
     voxel_size: tuple[float, ...] = (1.0, 1.0, 1.0)  # along the grid's axes, in any one unit
@@ -48,6 +53,7 @@ class Voxels:
         return self.numbers // prod(self.shape[:2])
 
     def part(self, which: slice | np.ndarray) -> "Voxels":
+        """The voxels at these positions. Samples on disk are read now."""
         names = ("samples", "numbers", "weights", "grad_dev", "noise")
         present = {name: value for name in names if (value := getattr(self, name)) is not None}
         return replace(self, **{name: value[..., which] for name, value in present.items()})
@@ -56,17 +62,22 @@ class Voxels:
     def stored(self) -> Stored:
         return Stored(self.samples[..., :], self.slope, self.intercept)
 
-    def prior(self) -> np.ndarray | None:
+    def sample_weights(self) -> np.ndarray | None:
+        """The user's weights, (volumes, voxels); None for all ones."""
         if self.slice_weights is not None:
             return self.slice_weights.take(self.slices, axis=1)
         return None if self.weights is None else self.weights.astype(np.float64, order="C")
 
-    def rates(self) -> Rates | None:
+    def rates(self) -> "Rates | None":
+        """What the robust method expects of these voxels; None for any other method."""
         if self.outlier_rates is None:
             return None
+        from dtifit_psd.model.robust import Rates
+
         return Rates(*self.outlier_rates)._replace(slices=self.slices)
 
     def sum_by_slice(self, values: np.ndarray) -> np.ndarray:
+        """From `values` (rows, voxels) to (rows, slices of the grid)."""
         slices = self.slices
         runs = np.flatnonzero(np.diff(slices, prepend=-1))
         sums = np.zeros((self.slice_count, len(values)))
@@ -74,31 +85,41 @@ class Voxels:
         return sums.T
 
 
-TALLIES: dict[str, Callable[[Maps], np.ndarray]] = {
+# What can be summed over each slice of each volume.
+SLICE_SUMS: dict[str, Callable[[Maps], np.ndarray]] = {
     "outliers": Maps.outliers,
+    "dropouts": lambda m: np.maximum(-m.outlier_probability, 0),
+    "spikes": lambda m: np.maximum(m.outlier_probability, 0),
     "measured": lambda m: m.brightness_weighted(m.fit.observations.signal),
     "predicted": lambda m: m.brightness_weighted(np.exp(m.log_prediction)),
 }
+TALLIES = SLICE_SUMS  # its released name
 
 
+@formerly(tallies="slice_sums")
 @dataclass
 class Fitted:
+    """The results for some voxels, in the order in which they were given."""
+
     maps: dict[str, np.ndarray] = field(default_factory=dict)  # each (components, voxels)
-    tallies: dict[str, np.ndarray] = field(default_factory=dict)  # each (volumes, slices)
+    slice_sums: dict[str, np.ndarray] = field(default_factory=dict)  # each (volumes, slices)
     census: Census = field(default_factory=Census)
     denoising: dict[str, Any] | None = None  # what was done, for the record
 
     def put(self, start: int, part: "Fitted", total: int) -> None:
+        """Copy `part`'s maps to the voxels from `start` on, among so many in `total`."""
         for name, rows in part.maps.items():
             if name not in self.maps:
                 self.maps[name] = np.empty((len(rows), total), rows.dtype)
             self.maps[name][:, start : start + rows.shape[1]] = rows
 
-    def add(self, tallies: dict[str, np.ndarray]) -> None:
-        for name, tally in tallies.items():
-            self.tallies[name] = self.tallies.get(name, 0) + tally
+    @formerly(tallies="slice_sums")
+    def add(self, slice_sums: dict[str, np.ndarray]) -> None:
+        for name, sums in slice_sums.items():
+            self.slice_sums[name] = self.slice_sums.get(name, 0) + sums
 
 
+@formerly(tallies="slice_sums")
 @dataclass(frozen=True)
 class Job:
     """What to do with every chunk."""
@@ -108,22 +129,24 @@ class Job:
     masked: bool  # if not, a voxel without signal is outside rather than a failure
     orientation: Orientation = field(default_factory=Orientation)
     float_type: type = np.float32
-    tallies: tuple[str, ...] = ()
+    slice_sums: tuple[str, ...] = ()  # keys of SLICE_SUMS
     probe_share: float = 0.0  # of the voxels, which the census keeps
     extra_cost: ClassVar[int] = 0  # of `map_rows`, in linear fits
 
     @property
     def chunk_size(self) -> int:
-        # An odd number of cache lines, so that a chunk's rows do not share cache sets.
-        return 8 * (min(CHUNK_VOXELS, CHUNK_SAMPLES // len(self.design.matrix)) // 8 | 1)
+        """An odd number of cache lines, so that a chunk's rows do not share cache sets."""
+        lines = min(CHUNK_VOXELS, CHUNK_SAMPLES // len(self.design.matrix)) // CACHE_LINE
+        return CACHE_LINE * (lines if lines % 2 else lines + 1)
 
     def run(self, voxels: Voxels, into: Fitted | None = None) -> Fitted:
+        """Fit `voxels` a chunk at a time, in this process. `into` may have room for the maps."""
         _keep_freed_memory()
         fitted = into or Fitted()
         for start in range(0, len(voxels), self.chunk_size):
             chunk = self._chunk(voxels.part(slice(start, start + self.chunk_size)))
             fitted.put(start, chunk, len(voxels))
-            fitted.add(chunk.tallies)
+            fitted.add(chunk.slice_sums)
             fitted.census.add(chunk.census)
         return fitted
 
@@ -133,15 +156,15 @@ class Job:
 
     @np.errstate(all="ignore")
     def _chunk(self, voxels: Voxels) -> Fitted:
-        fit = VoxelFit(self.design, voxels.stored, voxels.prior(), voxels.grad_dev, voxels.rates())
+        weights = voxels.sample_weights()
+        fit = VoxelFit(self.design, voxels.stored, weights, voxels.grad_dev, voxels.rates())
         if not self.masked and (failed := np.flatnonzero(~fit.fitted)).size:
-            fit.status[failed] = Status.FAILED.where(
-                (voxels.part(failed).stored.signal() > 0).any(axis=0)
-            )
+            has_signal = (voxels.part(failed).stored.signal() > 0).any(axis=0)
+            fit.status[failed] = Status.FAILED.where(has_signal)
         maps = Maps(fit, self.orientation)
         return Fitted(
             self.map_rows(maps, voxels),
-            {name: voxels.sum_by_slice(TALLIES[name](maps)) for name in self.tallies},
+            {name: voxels.sum_by_slice(SLICE_SUMS[name](maps)) for name in self.slice_sums},
             take_census(fit, voxels.numbers, self.probe_share),
         )
 

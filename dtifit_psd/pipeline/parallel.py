@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
-from dtifit_psd.pipeline.survey import with_outlier_rates
 from dtifit_psd.pipeline.workers import run_tasks, start_method
 from dtifit_psd.plausibility.census import probe_share
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
@@ -43,12 +42,14 @@ def fit_in_chunks(
     tick: Callable[[int], object] = lambda count: None,
     progress: bool = False,
 ) -> Fitted:
-    """Every map and tally of `job`, on up to `jobs` cores.
+    """Every map and slice sum of `job`, on up to `jobs` cores.
 
     `tick` is told of the voxels as they are fitted. Denoising and error bars come after that, and
     with `progress` they show bars of their own.
     """
     if job.design.settings.method == "robust":
+        from dtifit_psd.pipeline.survey import with_outlier_rates
+
         voxels = with_outlier_rates(job, voxels)
     job = replace(job, probe_share=probe_share(len(job.design.matrix), len(voxels)))
     if not (job.design.settings.denoise or {*job.maps} & {*NOISE_MAPS, *ERROR_BARS}):
@@ -81,6 +82,6 @@ def _share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs:
             sums[number] = replace(result, maps={})
             tick(parts[number].stop - parts[number].start)
     for number in sorted(sums):  # a fixed order of summation
-        fitted.add(sums[number].tallies)
+        fitted.add(sums[number].slice_sums)
         fitted.census.add(sums[number].census)
     return fitted

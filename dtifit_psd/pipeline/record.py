@@ -86,8 +86,8 @@ def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fi
         record["kurtosis"] = {"order": form.kurtosis_order.split(), "frame": form.frame}
     if fitted.denoising:
         record["denoising"] = fitted.denoising
-    if "outliers" in fitted.tallies:
-        record["outliers"] = _outlier_counts(scan, fitted.tallies["outliers"])
+    if "outliers" in fitted.slice_sums:
+        record["outliers"] = _outlier_counts(scan, fitted.slice_sums["outliers"])
     return record
 
 

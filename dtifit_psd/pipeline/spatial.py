@@ -16,6 +16,7 @@ from dtifit_psd.denoise.blocks import Threads
 from dtifit_psd.denoise.evidence import DenoisedFit, evidence_rows
 from dtifit_psd.denoise.stage import Denoised, denoise
 from dtifit_psd.errors import InputError
+from dtifit_psd.io.voxels import Tick
 from dtifit_psd.model.fitting import LARGEST_STORED
 from dtifit_psd.model.maps import Maps
 from dtifit_psd.model.status import Status
@@ -29,8 +30,6 @@ from dtifit_psd.uncertainty.error_bars import ErrorBars
 from dtifit_psd.uncertainty.lattice import Lattice
 from dtifit_psd.uncertainty.noise import pooled_noise, summarise
 from dtifit_psd.uncertainty.residuals import shell_residuals
-
-Tick = Callable[[int], object]
 
 BEFORE_DENOISING = {"plain_FA": "FA", "plain_MD": "MD"}  # for the report
 # These describe the samples, or serve to check them, so denoising leaves them as they are.
@@ -46,7 +45,9 @@ class _FirstPass(Job):
         fit, rows = maps.fit, super().map_rows(maps, voxels)
         residuals = shell_residuals(fit)
         rows["residuals"] = summarise(residuals, fit.unconstrained.unit)
-        return rows | evidence_rows(fit, residuals) if self.design.settings.denoise else rows
+        if self.design.settings.denoise:
+            rows |= evidence_rows(fit, residuals)
+        return rows
 
 
 class _ErrorBarsPass(Job):
@@ -109,7 +110,7 @@ class SpatialFit:
         return None
 
     def _error_bars(self, names: tuple[str, ...], noise: np.ndarray) -> dict[str, np.ndarray]:
-        job = _ErrorBarsPass(**vars(replace(self.job, maps=names, tallies=(), probe_share=0)))
+        job = _ErrorBarsPass(**vars(replace(self.job, maps=names, slice_sums=(), probe_share=0)))
         with progress_bar(self.progress, "Error bars", len(self.voxels), "voxel") as tick:
             return self.one_pass(job, replace(self.voxels, noise=noise), tick).maps
 
@@ -130,10 +131,15 @@ class SpatialFit:
         voxels = self.voxels.part(which)
         belief = denoised.belief.part(block)
         fit = DenoisedFit(
-            belief, units[which], job.design, voxels.stored, voxels.prior(), voxels.grad_dev
+            belief,
+            units[which],
+            job.design,
+            voxels.stored,
+            voxels.sample_weights(),
+            voxels.grad_dev,
         )
         plain_status = fitted.maps["status"][0, which]
-        fit.status = plain_status & ~OF_THE_CONSTRAINT | fit.status & OF_THE_CONSTRAINT
+        fit.status = (plain_status & ~OF_THE_CONSTRAINT) | (fit.status & OF_THE_CONSTRAINT)
         maps, sound = Maps(fit, job.orientation), np.flatnonzero(fit.fitted)
         for name, rows in fitted.maps.items():
             if name not in OF_THE_SAMPLES:

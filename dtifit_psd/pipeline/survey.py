@@ -14,6 +14,7 @@ from dtifit_psd.model.samples import Stored
 from dtifit_psd.model.screening import Screen
 from dtifit_psd.model.shell_model import shell_model
 from dtifit_psd.pipeline.chunks import Job, Voxels
+from dtifit_psd.plausibility.sampling import quantiles, scattered
 
 VOXELS_PER_SLICE = 100
 LEAST_VOXELS, MOST_VOXELS = 600, 20_000
@@ -41,7 +42,7 @@ def with_outlier_rates(job: Job, voxels: Voxels) -> Voxels:
     if not len(sample):
         return replace(voxels, outlier_rates=rates)
 
-    user_weights, slices = sample.prior(), sample.slices
+    user_weights, slices = sample.sample_weights(), sample.slices
     with np.errstate(all="ignore"):
         stored = Screen(table)(sample.stored, user_weights).stored
         rates = rates._replace(noise=Noise(model_error=_model_error(table, stored, user_weights)))
@@ -52,20 +53,14 @@ def with_outlier_rates(job: Job, voxels: Voxels) -> Voxels:
     return replace(voxels, outlier_rates=rates)
 
 
-def _quantiles(values: np.ndarray, shares: float | list[float]) -> np.ndarray:
-    """As `np.quantile`, whose first call spends longer on an import than the survey takes."""
-    return np.interp(shares, np.linspace(0, 1, len(values)), np.sort(values))
-
-
 def _sample(voxels: Voxels) -> Voxels:
     """Bright voxels, picked by their numbers so that the order of storage does not matter."""
     wanted = np.clip(VOXELS_PER_SLICE * voxels.slice_count, LEAST_VOXELS, MOST_VOXELS)
-    scattered = np.modf(voxels.numbers * ((np.sqrt(5) - 1) / 2))[0]
-    picked = np.flatnonzero(scattered < wanted / len(voxels))
+    picked = np.flatnonzero(scattered(voxels.numbers) < wanted / len(voxels))
     sample = voxels.part(picked[np.argsort(voxels.numbers[picked])])
     signal = sample.stored.signal()
     brightness = (np.where(np.isfinite(signal), signal, 0) / len(signal)).sum(axis=0)
-    cap = _quantiles(brightness, 0.95) if len(sample) else 0
+    cap = quantiles(brightness, 0.95) if len(sample) else 0
     return sample.part(np.flatnonzero((brightness >= cap / 4) & (brightness > 0)))
 
 
@@ -113,7 +108,7 @@ def _updated_noise(noise: Noise, judgement: Judgement) -> Noise:
     freedom = judgement.freedom[usable]
     chi_squared_median = (1 - 2 / (9 * freedom)) ** 3  # by Wilson and Hilferty
     logs = np.log(judgement.variance[usable] / chi_squared_median)
-    lower, median, upper = _quantiles(logs, [0.1, 0.5, 0.9])
+    lower, median, upper = quantiles(logs, [0.1, 0.5, 0.9])
     # With ν degrees of freedom, the logarithm of a variance has a variance of about 2/(ν − 1).
     between_voxels = ((upper - lower) / NORMAL_DECILE_RANGE) ** 2 - 2 / (freedom.mean() - 1)
     worth = 2 / max(between_voxels / SPREAD_INFLATION, 1e-9)

@@ -10,7 +10,8 @@ import numpy as np
 
 from dtifit_psd.model.shell_model import shell_model
 from dtifit_psd.notes import name_volumes
-from dtifit_psd.plausibility.probe import Probe, median
+from dtifit_psd.plausibility.probe import Probe
+from dtifit_psd.plausibility.sampling import median
 
 # Differences of the log signal, which are about the relative ones.
 BRIGHTER_THAN_REFERENCE = 0.15

@@ -9,7 +9,8 @@ import numpy as np
 from dtifit_psd.model.tensors import outer_products
 from dtifit_psd.notes import name_volumes
 from dtifit_psd.plausibility.brightness import MOST_SHIFT, SMOOTH_B, residual_maker
-from dtifit_psd.plausibility.probe import Probe, median
+from dtifit_psd.plausibility.probe import Probe
+from dtifit_psd.plausibility.sampling import median
 
 ANISOTROPY = 5  # a tensor's degrees of freedom, besides its size
 LEAST_DIRECTIONS, LEAST_VOXELS = 10, 150

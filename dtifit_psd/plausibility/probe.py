@@ -6,6 +6,7 @@ import numpy as np
 
 from dtifit_psd.model.design import TENSOR_COLUMNS, Design, tensor_columns
 from dtifit_psd.model.least_squares import weighted_fit
+from dtifit_psd.plausibility.sampling import median as median
 
 TISSUE_SHARE = 0.45  # of the typical brightness
 CLEAR_B = 1500.0  # s/mm²; up to here tissue stands clear of the noise floor
@@ -30,12 +31,6 @@ def is_tissue(brightness: np.ndarray) -> np.ndarray:
         if excess > noise_floor:
             threshold = noise_floor + TISSUE_SHARE * excess
     return brightness >= threshold
-
-
-def median(values: np.ndarray) -> float:
-    """NumPy's own loads `numpy.ma`, which takes longer than all the checks."""
-    ordered = np.sort(values)
-    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def _mean_of_present(signal: np.ndarray) -> np.ndarray:

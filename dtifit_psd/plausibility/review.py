@@ -9,7 +9,8 @@ from dtifit_psd.model.design import Design
 from dtifit_psd.notes import Notes, name_volumes
 from dtifit_psd.plausibility import brightness, contrast
 from dtifit_psd.plausibility.census import Census
-from dtifit_psd.plausibility.probe import Probe, median
+from dtifit_psd.plausibility.probe import Probe
+from dtifit_psd.plausibility.sampling import median
 
 LEAST_VOXELS = 16  # fewer cannot speak for a scan
 BELIEVABLE_MD = (5e-5, 4e-3)  # mm²/s; from cold fixed tissue to beyond free water

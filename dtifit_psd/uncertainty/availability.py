@@ -3,10 +3,11 @@
 from dtifit_psd.errors import InputError
 from dtifit_psd.model.design import Design
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
-from dtifit_psd.uncertainty.residuals import volume_groups
 
 
 def _why_no_noise(design: Design) -> str | None:
+    from dtifit_psd.uncertainty.residuals import volume_groups
+
     if volume_groups(design.table):
         return None
     return (

@@ -12,6 +12,7 @@ import numpy as np
 
 from dtifit_psd.model import tensors
 from dtifit_psd.model.constraint import constrain
+from dtifit_psd.model.design import TENSOR_COLUMNS
 from dtifit_psd.model.fitting import LARGEST_STORED, VoxelFit
 from dtifit_psd.model.least_squares import LinearFit
 from dtifit_psd.model.maps import fractional_anisotropy
@@ -59,7 +60,7 @@ class ErrorBars:
         fit, linear = self.fit, self.fit.unconstrained.linear
         root = self.covariance @ sym.whitening(sym.pack(self.covariance)).mT  # Cholesky's factor
         steps = np.nan_to_num(self.from_eigenframe @ root) * self.scale[:, None, None]
-        centre = np.where(fit.fitted, fit.estimate.coefficients[-6:], np.nan)
+        centre = np.where(fit.fitted, fit.estimate.coefficients[TENSOR_COLUMNS], np.nan)
         no_coupling = np.empty((1, 0, 6))
         samples = np.empty((len(CORNERS), len(STANDARD_ERRORS), len(fit.fitted)))
         for sample, step in zip(samples, np.tensordot(CORNERS, steps.T, (1, 0)), strict=True):

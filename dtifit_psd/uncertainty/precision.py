@@ -6,7 +6,7 @@ all are pure numbers of about one size.
 
 import numpy as np
 
-from dtifit_psd.model.design import Design
+from dtifit_psd.model.design import TENSOR_COLUMNS, Design
 from dtifit_psd.model.fitting import VoxelFit
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.uncertainty.residuals import sample_weights
@@ -21,16 +21,17 @@ def typical_b(design: Design) -> float:
 
 def parameter_columns(design: Design) -> np.ndarray:
     """The design matrix for the seven parameters, (volumes, 7)."""
-    return np.column_stack([np.ones(len(design.matrix)), design.matrix[:, -6:] / typical_b(design)])
+    tensor = design.matrix[:, TENSOR_COLUMNS] / typical_b(design)
+    return np.column_stack([np.ones(len(tensor)), tensor])
 
 
 def _weighted_products(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Σᵢ wᵢ lᵢ rᵢᵀ for each voxel, (voxels, 7, 7), kept invertible."""
-    products = (left[:, :, None] * right[:, None, :]).reshape(len(left), 49)
-    sums = weights.T @ products
-    diagonal = sums[:, ::8]
+    products = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+    sums = (weights.T @ products).reshape(-1, 7, 7)
+    diagonal = np.einsum("vii->vi", sums)  # a view
     diagonal += RIDGE * diagonal.sum(axis=1, keepdims=True)
-    return sums.reshape(-1, 7, 7)
+    return sums
 
 
 def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
@@ -43,12 +44,12 @@ def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
     weights = sample_weights(fit)
     weights = np.ones_like(predicted) if weights is None else np.where(fit.fitted, weights, 1)
     information = weights * predicted**2  # each log sample's inverse variance
-    if settings.method != "ols" and settings.s0 == "fit":
+    if settings.method != "ols" and fit.design.fits_s0:
         return _weighted_products(columns, information, columns)
 
     # Any other estimator sets Σᵢ wᵢ zᵢ (residual)ᵢ to zero for its own w and z: a sandwich.
     instruments = columns.copy()
-    if settings.s0 == "measured":
+    if not fit.design.fits_s0:
         instruments[:, 0] = fit.design.reference
     used, spread = information, information
     if settings.method == "ols":

@@ -10,7 +10,7 @@ import numpy as np
 from dtifit_psd.model.conditioning import SINGULAR_CONDITION, condition_number
 from dtifit_psd.model.fitting import VoxelFit
 from dtifit_psd.model.gradients import GradientTable
-from dtifit_psd.model.kurtosis.quartics import MULTIPLICITY, monomials_at
+from dtifit_psd.model.kurtosis.quartics import orthonormal_monomials_at
 from dtifit_psd.model.least_squares import weighted_fit
 from dtifit_psd.model.tensors import outer_products
 
@@ -44,8 +44,7 @@ class Residuals(NamedTuple):
 def _shell_group(table: GradientTable, volumes: np.ndarray) -> VolumeGroup | None:
     directions = table.bvecs[volumes]
     if len(volumes) >= QUARTIC_VOLUMES:
-        # Scaled so that turning the directions keeps the condition number.
-        quartic = monomials_at(directions) * np.sqrt(MULTIPLICITY)
+        quartic = orthonormal_monomials_at(directions)
         if condition_number(quartic) < QUARTIC_CONDITION:
             return VolumeGroup(volumes, quartic)
     quadratic = outer_products(directions)

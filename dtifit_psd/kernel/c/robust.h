@@ -144,7 +144,8 @@ FUNCTION void weigh_by_mixture(const judging *in, judged_sample *restrict sample
                                residual_sums sums, vec pooled_squares, vec *probability) {
     const vec squares = sums.squares + pooled_squares;
     const vec per_spare = 1 / (larger(sums.freedom - 1, splat(1)) + in->noise_freedom);
-    const vec least_range = in->least_range * root(squares * per_spare), per_range = 1 / least_range;
+    const vec least_range = in->least_range * root(squares * per_spare);
+    const vec per_range = 1 / least_range;
     /* The odds of an outlier are the ratio of these two, which spares a division. Two loops keep
      * more samples in flight at once than one. */
     vec *for_outlier = w->weights, *for_sound = w->response;
