@@ -153,6 +153,18 @@ def test_contrast_and_noise_at_high_b_do_not_pass_for_motion(options):
     assert passes_as_still(*synthetic(**options))
 
 
+def test_fibres_that_run_in_circles_do_not_pass_for_rotation():
+    """Their image turns with the gradient, and a round outline does not show that it is still."""
+    bvals, bvecs = gradient_scheme({0: 2, 3000: 60})
+    x, y, z = np.indices((36, 36, 36)) - 17.5
+    tangent = np.stack([-y, x, 0 * z], axis=-1) / np.hypot(x, y)[..., None]
+    fibres = (np.hypot(x, y) < 12)[..., None] * (tangent @ bvecs.T) ** 2
+    data = 1000 * np.exp(-bvals * (3e-4 + 1.4e-3 * fibres))
+    data *= (x**2 + y**2 + z**2 < 15**2)[..., None]
+    data = rician(data.astype(np.float32), 20, np.random.default_rng(0))
+    assert passes_as_still(data, bvals, bvecs, np.diag([-4.0, 4, 4, 1]))
+
+
 def test_a_shell_that_moved_as_a_whole_is_found():
     data, bvals, bvecs, affine = synthetic(shells={0: 2, 700: 16, 1400: 12}, snr=30)
     data[..., 18:] = np.roll(data[..., 18:], 1, axis=0)

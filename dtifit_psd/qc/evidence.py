@@ -41,7 +41,7 @@ class Evidence:
 
     def examine(self, voxels: Voxels, fitted: Fitted) -> None:
         self.tissue = tissue_voxels(fitted)
-        sample = sample_of_slices(voxels, self.tissue)
+        sample = sample_of_slices(voxels, self.tissue, len(self.design.matrix))
         self._coarse.normalise(voxels.slope, voxels.intercept)
         with single_threaded_blas():
             self.slices = check_slices(sample, self.design)

@@ -15,7 +15,7 @@ from PIL import Image, ImageDraw, ImageFont
 WIDTH, DOTS_PER_INCH = 10.0, 130  # of every figure of the report
 ACROSS, TALLEST, SHORTEST = round(WIDTH * DOTS_PER_INCH), 620, 230  # pixels
 LEFT, RIGHT, ABOVE, BELOW = 32, 120, 34, 34  # pixels, for labels and the colour bar
-FONT = ImageFont.truetype(Path(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), 17)
+FONT = ImageFont.truetype(str(Path(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")), 17)
 GAP = 0.03  # of a tile's width
 OUTLINE = (255, 70, 50)
 

@@ -17,7 +17,8 @@ from dtifit_psd.qc.tissue import scattered
 SUSPECT_RESIDUAL = 0.2  # of what the other volumes predict
 SUSPECT_SCATTERS = 5.0  # of its shell's scatter in that slice, which holds noise and misfit
 SLIGHT_SLICE = 0.25  # of the fullest slice's tissue; with less, a slice is mostly edge
-VOXELS_A_SLICE, FEWEST_VOXELS = 300, 10
+VOXELS_A_SLICE, FEWEST_VOXELS = (100, 300), 10
+MOST_SAMPLES = 2_000_000  # beyond this, slices give fewer voxels
 LARGE_SHELL = 15  # volumes; these can spare a tensor of their own
 LEAST_REDUNDANCY = 0.2  # 1 - leverage; with less, the others cannot speak for a volume
 DARK_FIRST = 1.1  # where two volumes only contradict each other, signal was lost, not gained
@@ -54,11 +55,12 @@ class SliceCheck:
         return replace(self, suspect=self.suspect & inner & (self.residuals < -DEEP_LOSS))
 
 
-def sample_of_slices(voxels: Voxels, tissue: np.ndarray) -> Voxels:
+def sample_of_slices(voxels: Voxels, tissue: np.ndarray, volumes: int) -> Voxels:
     """A few hundred of the `tissue` voxels of each slice that has enough."""
     numbers, slices = voxels.numbers[tissue], voxels.slices[tissue]
     counts = np.bincount(slices)
-    wanted = scattered(numbers) * counts[slices] < VOXELS_A_SLICE
+    each = np.clip(MOST_SAMPLES / (volumes * np.count_nonzero(counts)), *VOXELS_A_SLICE)
+    wanted = scattered(numbers) * counts[slices] < each
     wanted &= counts[slices] >= max(SLIGHT_SLICE * counts.max(), FEWEST_VOXELS)
     return voxels.part(tissue[wanted][np.argsort(numbers[wanted])])
 
@@ -73,7 +75,7 @@ def _log_brightness(sample: Voxels) -> np.ndarray:
     signal[~present] = 0
     # One wild sample must not speak for its slice.
     wild = WILD * np.sort(np.abs(signal), axis=1)[:, [len(sample) * 99 // 100]]
-    signal = signal.clip(-wild, wild)
+    signal.clip(-wild, wild, out=signal)
     usual = signal.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
     expected = sample.sum_by_slice(present * usual)
     enough = expected > 0.5 * sample.sum_by_slice(usual[None])

@@ -6,7 +6,7 @@ import numpy as np
 
 from dtifit_psd.io.grid import Grid
 from dtifit_psd.model.gradients import GradientTable
-from dtifit_psd.qc.motion.gradient_effects import gradient_effects
+from dtifit_psd.qc.motion.gradient_effects import contrast_jitter, gradient_effects
 from dtifit_psd.qc.motion.points import (
     FEWEST_POINTS,
     Points,
@@ -132,6 +132,10 @@ def _track(
 
     weighted = [rows for rows in located if rows.size and not table.reference[rows[0]]]
     positions, doubt = _without_eddy_currents(poses, points.radius, table, weighted)
+    for rows in weighted:
+        jitter = contrast_jitter(positions[rows, TURN], table.bvecs[rows])
+        if jitter > np.radians(ROTATION_LIMIT) * points.radius:
+            errors[rows, TURN] = np.hypot(errors[rows, TURN], jitter)
     for number, rows in enumerate(located):
         if number == anchor or not rows.size:
             continue

@@ -13,6 +13,7 @@ from dtifit_psd.model.tensors import outer_products
 
 PASSES = 15
 MOST_COLUMNS = 0.7  # of the number of jumps
+FOLLOWS_DIRECTION = 0.8
 SUDDEN = 3.0  # median jumps
 CONVINCING = 0.7  # of the median jump; a model must leave less than this
 
@@ -90,3 +91,18 @@ def gradient_effects(
             effects[:, better] = _refitted(positions[:, better], models[-1], effect, groups)
             to_beat[better] = left[better]
     return effects
+
+
+def contrast_jitter(turns: np.ndarray, directions: np.ndarray) -> float:
+    """How far one shell's `turns` (volumes, 3) jump about, if they follow `directions`; else 0.
+
+    Where fibres run in circles, the image turns with the gradient, in a way that no model above
+    follows. Volumes of like direction then agree better than those that were acquired together.
+    """
+    if len(turns) < 3:
+        return 0.0
+    closeness = np.abs(directions @ directions.T) - 2 * np.eye(len(directions))
+    to_like_direction = np.linalg.norm(turns - turns[closeness.argmax(axis=1)], axis=1)
+    to_next = np.linalg.norm(np.diff(turns, axis=0), axis=1)
+    follows = to_like_direction.mean() < FOLLOWS_DIRECTION * to_next.mean()
+    return float(np.sort(to_next)[len(to_next) * 3 // 4]) if follows else 0.0

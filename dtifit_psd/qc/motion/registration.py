@@ -20,6 +20,7 @@ OUTLYING = 3.0  # standard deviations at which a sample has half its weight
 # Correlations with the template, under which a volume, or its whole shell, is not located. That
 # happens in noise, and at b-values so high that each direction shows different tracts.
 LEAST_LIKENESS, LEAST_MEDIAN_LIKENESS = 0.5, 0.65
+FAIR_LIKENESS = 0.75
 MOST_DISTORTION = 0.12  # no eddy current stretches a volume more, but a failed search does
 MOST_LOST = 0.25  # of a shell
 CONTRAST_PULL = 1.4  # cells, on the turn of a volume that is nothing like the template
@@ -140,6 +141,8 @@ def _errors(points: Points, halves: np.ndarray, found: _Registration) -> np.ndar
     # Wider filters remove noise but not contrast, so they must give a closer likeness.
     likeness = 1 - points.scale * (1 - found.likeness)
     lost = (likeness < LEAST_LIKENESS) | (distortion > MOST_DISTORTION)
+    # A volume that really moved matches as well as the rest, once it is brought back.
+    lost |= (likeness < FAIR_LIKENESS) & (1 - likeness > 1.5 * np.median(1 - likeness))
     # If many are lost, those that seem found have only met the template by chance.
     hopeless = lost.sum() > max(MOST_LOST * len(lost), 1)
     errors[lost | hopeless | (np.median(likeness) < LEAST_MEDIAN_LIKENESS)] = np.inf
