@@ -52,7 +52,7 @@ def motion_of(data, bvals, bvecs, affine):
 
 def passes_as_still(*scan):
     motion = motion_of(*scan)
-    return motion is None or not motion.moved.size
+    return motion is None or not (motion.moved.size or motion.strays.size)
 
 
 def carried(volume, affine, matrix, shift):
@@ -104,6 +104,14 @@ def test_planted_movements_are_recovered_in_the_worlds_axes(volumes, shift, turn
 
 
 @needs_real_scans
+def test_a_volume_that_moved_too_far_to_locate_is_still_named():
+    data, bvals, bvecs, affine = prisma()
+    turn = Rotation.from_rotvec((0, 0, 60), degrees=True).as_matrix()
+    data[..., 15] = carried(data[..., 15], affine, turn, (0, 0, 0))
+    assert motion_of(data, bvals, bvecs, affine).strays.tolist() == [15]
+
+
+@needs_real_scans
 def test_a_slow_drift_is_not_taken_for_an_effect_of_the_gradients():
     data, bvals, bvecs, affine = prisma()
     for volume in range(21):
@@ -135,6 +143,7 @@ def test_other_faults_do_not_pass_for_motion(fault):
         data = rician(data, 60, rng)
     motion = motion_of(data, bvals, bvecs, affine)
     assert not motion.moved.size
+    assert not motion.strays.size
     assert motion.largest_shift < 2.4
 
 
@@ -158,9 +167,9 @@ def test_fibres_that_run_in_circles_do_not_pass_for_rotation():
     bvals, bvecs = gradient_scheme({0: 2, 3000: 60})
     x, y, z = np.indices((36, 36, 36)) - 17.5
     tangent = np.stack([-y, x, 0 * z], axis=-1) / np.hypot(x, y)[..., None]
-    fibres = (np.hypot(x, y) < 12)[..., None] * (tangent @ bvecs.T) ** 2
-    data = 1000 * np.exp(-bvals * (3e-4 + 1.4e-3 * fibres))
-    data *= (x**2 + y**2 + z**2 < 15**2)[..., None]
+    radius = np.sqrt(x**2 + y**2 + z**2)[..., None]
+    diffusivity = np.where(radius < 12, 4e-4 + 1e-3 * (tangent @ bvecs.T) ** 2, 8e-4)
+    data = 1000 * np.exp(-bvals * diffusivity) * (radius < 15)
     data = rician(data.astype(np.float32), 20, np.random.default_rng(0))
     assert passes_as_still(data, bvals, bvecs, np.diag([-4.0, 4, 4, 1]))
 

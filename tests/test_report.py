@@ -156,6 +156,15 @@ def test_kurtosis_gets_its_pictures_and_methods_and_its_constraints_are_no_fault
     assert "Valkonen" not in text
 
 
+@pytest.mark.parametrize(("method", "words"), [("local", "26 neighbours"), ("tgv", "variation")])
+def test_denoising_is_pictured_and_described(tmp_path, method, words):
+    found = Fit(tmp_path, SAMPLE / "dwi.nii.gz", "--report", "--maps", "FA", "--denoise", method)
+    assert {"FA before denoising", "FA after denoising", "What was removed"} < {*figures_of(found)}
+    methods = page_of(found).read_text().split("<h2>Methods")[1]
+    assert words in methods
+    assert f"strength of {found.record['denoising']['strength']:.3g} that was chosen" in methods
+
+
 def test_a_cord_in_a_noisy_field_fills_its_panel():
     grid = Grid((80, 80, 5), np.diag([-1.0, 1, 10, 1]), True)
     x, y, _ = np.indices(grid.shape).reshape(3, -1, order="F")

@@ -33,6 +33,7 @@ def _warn_of_causes(evidence: Evidence, fitted: Fitted, axes: AxisCheck, figures
         scan.notes.warn(f"{scan.raw_table.bvecs_name}: {axes.finding}")
     found = [causes.movement(evidence), causes.spoilt_slices(evidence, explained)]
     if not explained:
+        found.append(causes.stray_volumes(evidence))
         found.append(causes.much_constrained(evidence, figures))
         found.append(causes.unlike_living_tissue(evidence, figures))
     for cause in filter(None, found):

@@ -54,13 +54,26 @@ def movement(evidence: Evidence) -> str | None:
     if motion is None or not motion.moved.size:
         return None
     sizes = [(motion.largest_shift, "mm"), (motion.largest_rotation, "degrees")]
-    amount = " and ".join(f"{size:.1f} {unit}" for size, unit in sizes if size is not None)
+    known = " and ".join(f"{size:.1f} {unit}" for size, unit in sizes if size is not None)
+    amount = f" by up to {known}" if known else ""
     exclusion = _exclusion(evidence, motion.moved)
     return (
-        f"The subject moved by up to {amount}, with {_name_runs(table.used[motion.moved])} out "
+        f"The subject moved{amount}, with {_name_runs(table.used[motion.moved])} out "
         "of line. That blurs the maps and raises FA. Motion is not corrected here: "
         + (f"pass {exclusion}, or " if exclusion else "")
         + "first run FSL's eddy, QSIPrep, TORTOISE or, for a cord, sct_dmri_moco"
+    )
+
+
+def stray_volumes(evidence: Evidence) -> str | None:
+    motion, table = evidence.motion, evidence.scan.table
+    if motion is None or not motion.strays.size:
+        return None
+    exclusion = _exclusion(evidence, motion.strays)
+    return (
+        f"No shift or rotation brings {name_volumes(table.used[motion.strays])} into line with the "
+        "rest, which suggests a very large movement or a spoilt image. "
+        + (f"Try {exclusion}" if exclusion else "Look at the scan in a viewer")
     )
 
 
@@ -81,6 +94,8 @@ def spoilt_slices(evidence: Evidence, volumes_explained: bool) -> str | None:
     """With `volumes_explained`, another warning has dealt with whole volumes that stand out."""
     check, used = evidence.slices, evidence.scan.table.used
     suspect = check.suspect.copy()
+    if evidence.motion:
+        suspect[evidence.motion.strays] = False
     if volumes_explained:
         suspect[suspect.sum(axis=1) > 0.5 * np.isfinite(check.residuals).sum(axis=1)] = False
     if not suspect.any():

@@ -20,7 +20,9 @@ OUTLYING = 3.0  # standard deviations at which a sample has half its weight
 # Correlations with the template, under which a volume, or its whole shell, is not located. That
 # happens in noise, and at b-values so high that each direction shows different tracts.
 LEAST_LIKENESS, LEAST_MEDIAN_LIKENESS = 0.5, 0.65
-FAIR_LIKENESS = 0.75
+MOST_TRAVEL = 1.2  # cells; edges that stray further from a still outline are following tracts
+FAIR_LIKENESS, CLEAR_LIKENESS = 0.75, 0.92
+STRAY = 4.0  # times a clear shell's usual unlikeness
 MOST_DISTORTION = 0.12  # no eddy current stretches a volume more, but a failed search does
 MOST_LOST = 0.25  # of a shell
 CONTRAST_PULL = 1.4  # cells, on the turn of a volume that is nothing like the template
@@ -32,6 +34,7 @@ class AlignedShell:
     poses: np.ndarray  # (volumes, 3, 4), against `template`
     errors: np.ndarray  # their standard errors; infinite for a volume that was not located
     template: np.ndarray  # (z, y, x): the mean of the volumes' edges, in the most usual position
+    strays: np.ndarray  # for each volume, whether it has an image that is unlike the clear rest
 
 
 def _solve(
@@ -86,6 +89,7 @@ class _Registration:
     weights: np.ndarray  # (volumes, points)
     pulls: np.ndarray  # (volumes, free entries, patches)
     likeness: np.ndarray
+    travel: np.ndarray  # mm, of a volume that started at rest; else 0
 
 
 def _register(
@@ -113,7 +117,8 @@ def _register(
         moving = moving[np.abs(steps).max(axis=(1, 2)) > settled * points.cell_width]
         if not moving.size:
             break
-    return _Registration(poses, weights, pulls, likeness)
+    travel = np.abs(poses).max(axis=(1, 2)) * ~start.any(axis=(1, 2))
+    return _Registration(poses, weights, pulls, likeness, travel)
 
 
 def _half_templates(points: Points, edges: np.ndarray, poses: np.ndarray) -> np.ndarray:
@@ -141,6 +146,7 @@ def _errors(points: Points, halves: np.ndarray, found: _Registration) -> np.ndar
     # Wider filters remove noise but not contrast, so they must give a closer likeness.
     likeness = 1 - points.scale * (1 - found.likeness)
     lost = (likeness < LEAST_LIKENESS) | (distortion > MOST_DISTORTION)
+    lost |= found.travel > MOST_TRAVEL * points.cell_width
     # A volume that really moved matches as well as the rest, once it is brought back.
     lost |= (likeness < FAIR_LIKENESS) & (1 - likeness > 1.5 * np.median(1 - likeness))
     # If many are lost, those that seem found have only met the template by chance.
@@ -156,7 +162,7 @@ def align_shell(points: Points, volumes: np.ndarray) -> AlignedShell:
     edges -= outlines
     poses = np.zeros((len(volumes), 3, 4))
     if len(volumes) == 1:
-        return AlignedShell(poses, poses, edges[0])
+        return AlignedShell(poses, poses, edges[0], np.zeros(1, bool))
     poses = _register(points, outlines, outlines.mean(axis=0), poses, ROUGHLY, ROUGH_PRIOR).poses
 
     # Outlines feel the contrast too, so small poses are dropped rather than built upon.
@@ -167,7 +173,11 @@ def align_shell(points: Points, volumes: np.ndarray) -> AlignedShell:
     halves = _half_templates(points, edges, poses)
     template = halves.mean(axis=0)
     found = _register(points, edges, template, poses, CLOSELY, FINE_PRIOR)
-    return AlignedShell(found.poses, _errors(points, halves, found), template)
+    errors = _errors(points, halves, found)
+    usual = np.median(found.likeness)
+    strays = np.isinf(errors[:, 0, 0]) & (1 - found.likeness > STRAY * (1 - usual))
+    strays &= (usual > CLEAR_LIKENESS) & (found.likeness != 0)  # a blank volume is only missing
+    return AlignedShell(found.poses, errors, template, strays)
 
 
 class ShellLink:
