@@ -62,9 +62,9 @@ def plan_job(
     observer: Observer | None = None,
 ) -> Job:
     maps = outputs.maps
-    tallies: tuple[str, ...] = ("outliers",) if design.settings.method == "robust" else ()
+    slice_sums: tuple[str, ...] = ("outliers",) if design.settings.method == "robust" else ()
     if reporter:
-        maps, tallies = maps + reporter.maps, tallies + reporter.tallies
+        maps, slice_sums = maps + reporter.maps, slice_sums + reporter.tallies
     if observer:
         maps += observer.maps
     return Job(
@@ -72,7 +72,7 @@ def plan_job(
         maps=maps,
         masked=scan.masked,
         orientation=FORMATS[outputs.storage.tensor_format].orientation(scan.image.grid.affine),
-        tallies=tallies,
+        slice_sums=slice_sums,
     )
 
 

@@ -67,7 +67,7 @@ def sample_of_slices(voxels: Voxels, tissue: np.ndarray, volumes: int) -> Voxels
 
 def _log_brightness(sample: Voxels) -> np.ndarray:
     """Of each slice of each volume, against its voxels' own mean; NaN where most is missing."""
-    signal, weights = sample.stored.signal(), sample.prior()
+    signal, weights = sample.stored.signal(), sample.sample_weights()
     # The fit drops zeros in tissue too: they are resampling's fill.
     present = np.isfinite(signal) & (signal != 0)
     if weights is not None:

@@ -23,7 +23,9 @@ def tissue_snr(sample: Voxels, table: GradientTable) -> tuple[float, list[float]
     if not (len(sample) and volume_groups(table)):
         return None
     sample = sample.part(slice(None, None, 1 + len(sample) // MOST_VOXELS))
-    fit = VoxelFit(build_design(table, FitSettings(solver="none")), sample.stored, sample.prior())
+    fit = VoxelFit(
+        build_design(table, FitSettings(solver="none")), sample.stored, sample.sample_weights()
+    )
     scatter, freedom, _ = summarise(shell_residuals(fit), fit.unconstrained.unit)
     if not (known := (freedom > 0) & (scatter > 0)).any():
         return None
