@@ -116,8 +116,9 @@ def fit(
         orientation=Orientation(order=WHOLE_MATRIX),
         float_type=np.float64,
     )
-    fitted = fit_in_chunks(job, source.voxels, jobs)
-    review(job.design, fitted.census, len(source.voxels), source.name, notes)
+    voxels = source.voxels
+    fitted = fit_in_chunks(job, voxels, jobs)
+    review(job.design, fitted.census, len(voxels), source.name, notes, voxels.gains_differ)
     count_voxels(fitted, source.name, notes)
     for text in notes.warnings:
         warnings.warn(text, InputWarning, stacklevel=2)

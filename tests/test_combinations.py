@@ -8,7 +8,7 @@ import pytest
 from support import SAMPLE, Fit, arrays, cli, noisy_voxels, signal_of, tensors_with, write_scan
 
 import dtifit_psd
-from dtifit_psd.phantom import gradient_scheme
+from dtifit_psd.phantom import Phantom, gradient_scheme
 
 
 def test_every_front_end_passes_on_the_automatic_masks_warning(tmp_path):
@@ -89,3 +89,22 @@ def test_all_features_at_once_find_the_truth(method, model, denoise, s0):
     np.testing.assert_allclose(found.map("predicted"), scan.clean[..., order], atol=8)
     if model == "dki":
         assert 0 <= found.mk.min() <= found.mk.max() < 0.05
+
+
+def test_series_of_unequal_gain_get_one_warning_however_they_were_joined(tmp_path):
+    phantom = Phantom(shape=(24, 28, 20), shells={0: 2, 1000: 18}, snr=40)
+    bvals, bvecs = gradient_scheme(phantom.shells)
+    data = np.stack(list(phantom.volumes()), axis=-1).astype(np.float32)
+    rows = [0, *range(2, 11)], [1, *range(11, 20)]
+    data[..., rows[1]] *= 1.4
+    first, second, whole = (
+        write_scan(tmp_path / str(n), data[..., own], bvals[own], bvecs[own])
+        for n, own in enumerate((*rows, rows[0] + rows[1]))
+    )
+    (warning,) = Fit(tmp_path, first, second).record["warnings"]
+    assert "1.40 times as bright" in warning
+    (warning,) = Fit(tmp_path, whole).record["warnings"]
+    assert "runs of different gain" in warning
+    with pytest.warns(dtifit_psd.InputWarning) as given:
+        dtifit_psd.fit([first, second])
+    assert len(given) == 1

@@ -40,6 +40,7 @@ class Voxels:
     intercept: float = 0.0
     voxel_size: tuple[float, ...] = (1.0, 1.0, 1.0)  # along the grid's axes, in any one unit
     noise: np.ndarray | None = None  # for error bars: the noise, and its degrees of freedom
+    gains_differ: bool = False  # between joined series, which has been warned of
 
     def __len__(self) -> int:
         return len(self.numbers)

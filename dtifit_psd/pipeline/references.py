@@ -114,19 +114,24 @@ class ReferenceComparison:
             if smooth.any():
                 self.volumes[self.series_of_row[row]] = smooth
 
-    def report(self, notes: Notes) -> None:
-        """Warn of each series that differs from the first one with a reference."""
+    def report(self, notes: Notes) -> bool:
+        """Warn of each series that differs from the first one with a reference.
+
+        Returns whether any differs in brightness.
+        """
         paths, size = [image.path for image in self.joined.series], self.joined.grid.voxel_size
         for number in sorted(set(self.in_use) - set(self.volumes)):
             text = "it has no reference volume, so its brightness and position were not compared"
             notes.repair(f"{paths[number]}: {text}", warn=False)
         if len(self.volumes) < 2:
-            return
+            return False
         first, *others = self.volumes
         registration = _Registration(self.volumes[first], size)
+        gains_differ = False
         for number in others:
             match = registration.find(self.volumes[number])
             if max(match.gain, 1 / match.gain) > 1 + SAME_BRIGHTNESS:
+                gains_differ = True
                 notes.warn(
                     f"{paths[number]}: its reference is {match.gain:.2f} times as bright as that "
                     f"of {paths[first]}, which biases diffusivities. Scale the series alike, as "
@@ -141,3 +146,4 @@ class ReferenceComparison:
                     f"{paths[first]}, {how}. Correct the series for motion and distortion "
                     "together, as FSL's eddy does, or fit each alone"
                 )
+        return gains_differ

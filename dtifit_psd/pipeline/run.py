@@ -34,7 +34,8 @@ def fit_scan(
         index, voxels = load_voxels(scan, jobs, tick, observer.watch if observer else None)
     with progress_bar(progress, "Fitting", len(voxels), "voxel") as tick:
         fitted = fit_in_chunks(job, voxels, jobs, tick, progress)
-        review(job.design, fitted.census, len(voxels), str(scan.image.path), scan.notes)
+        name = str(scan.image.path)
+        review(job.design, fitted.census, len(voxels), name, scan.notes, voxels.gains_differ)
         # A fit of nothing is about to be refused, with the reason.
         if observer and Status.FITTED.is_set(fitted.maps["status"]).any():
             observer.examine(voxels, fitted)

@@ -135,7 +135,8 @@ def _read_samples(
 
 def _read_joined_samples(
     scan: Scan, jobs: int, tick: Tick, watch: Consumer | None
-) -> tuple[np.ndarray, np.ndarray | SamplesOnDisk]:
+) -> tuple[np.ndarray, np.ndarray | SamplesOnDisk, bool]:
+    """As `_read_samples`, and whether the series were found to differ in gain."""
     from dtifit_psd.pipeline.references import ReferenceComparison
 
     comparison = ReferenceComparison(scan.image, scan.table)
@@ -146,8 +147,7 @@ def _read_joined_samples(
             watch(row, volume)
 
     index, samples = _read_samples(scan, jobs, tick, watch_both)
-    comparison.report(scan.notes)
-    return index, samples
+    return index, samples, comparison.report(scan.notes)
 
 
 def load_voxels(
@@ -159,8 +159,11 @@ def load_voxels(
     called on another thread, and must copy what it keeps.
     """
     image, used = scan.image, scan.table.used
-    read = _read_joined_samples if image.series else _read_samples
-    index, samples = read(scan, jobs, tick, watch)
+    gains_differ = False
+    if image.series:
+        index, samples, gains_differ = _read_joined_samples(scan, jobs, tick, watch)
+    else:
+        index, samples = _read_samples(scan, jobs, tick, watch)
     if not index.size:
         where = " inside the automatic mask" if scan.masked else ""
         raise NothingFitted(
@@ -183,4 +186,5 @@ def load_voxels(
         slope=image.slope,
         intercept=image.intercept,
         voxel_size=tuple(image.grid.voxel_size.tolist()),
+        gains_differ=gains_differ,
     )

@@ -26,6 +26,7 @@ SMOOTH_B = 3100.0  # s/mm²; above it, parallel fibres are far from any tensor
 ENOUGH_VOXELS = 400
 SHORTEST_RUN = 4  # volumes
 MOST_SHIFT = 5  # volumes
+UNEQUAL_GAIN = "as when runs of different gain are joined"  # in each finding that has this cause
 
 
 class Levels(NamedTuple):
@@ -172,8 +173,8 @@ def gain_step(levels: Levels) -> str | None:
         return None
     return (
         f"volumes {levels.numbers[starts[best]]} to {levels.numbers[-1]} are "
-        f"{_percent(gain[best])} than those before them predict, as when runs of different gain "
-        "are joined. Scale each run by its own references before joining them"
+        f"{_percent(gain[best])} than those before them predict, {UNEQUAL_GAIN}. "
+        "Scale each run by its own references before joining them"
     )
 
 
@@ -190,8 +191,8 @@ def unequal_references(levels: Levels) -> str | None:
         return None
     return (
         f"the references differ in brightness: {name_volumes(levels.numbers[references[odd]])} "
-        f"up to {_percent(deviation[np.abs(deviation).argmax()])} than the rest, as when runs of "
-        "different gain are joined. Scale each run by its own references, or use --exclude"
+        f"up to {_percent(deviation[np.abs(deviation).argmax()])} than the rest, "
+        f"{UNEQUAL_GAIN}. Scale each run by its own references, or use --exclude"
     )
 
 

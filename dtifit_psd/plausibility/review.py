@@ -20,9 +20,12 @@ EMPTY_VOLUME = 0.3  # of the tissue
 NOTABLE_SHARE = 0.005  # of the voxels; real brains have a few lost or clipped at their edge
 
 
-def review(design: Design, census: Census, voxels: int, name: str, notes: Notes) -> None:
+def review(
+    design: Design, census: Census, voxels: int, name: str, notes: Notes, gains_differ: bool = False
+) -> None:
     """Warn of what the `census` of so many fitted `voxels` shows. `name` is the image's.
 
+    With `gains_differ`, the user has been told that the runs differ in gain, and is not told again.
     Raises InputError if the b-values' units were guessed, and the signal contradicts the guess.
     """
     _warn_of_stored_values(
@@ -38,7 +41,7 @@ def review(design: Design, census: Census, voxels: int, name: str, notes: Notes)
         _warn_of_empty_volumes(probe, census, name, notes)
         # One fault sets off several checks, so only the most specific speaks.
         census.finding = _contradiction(probe) or _unlike_tissue(probe)
-    if census.finding:
+    if census.finding and not (gains_differ and brightness.UNEQUAL_GAIN in census.finding):
         notes.warn(f"{name}: {census.finding}")
 
 
