@@ -22,6 +22,7 @@ from dtifit_psd.model.samples import Stored, observe
 from dtifit_psd.model.settings import FitSettings, TableOptions
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import TALLIES, Job, Voxels
+from dtifit_psd.pipeline.run import Reporter
 
 RELEASED = ROOT / "tests" / "released"
 INTERFACE = json.loads((RELEASED / "interface-0.1.0.json").read_text())
@@ -159,6 +160,8 @@ def test_renamed_arguments_and_attributes_answer_to_their_released_names():
     np.testing.assert_array_equal(voxels.prior(), weights)
     fitted = Job(design, ("FA",), masked=True, tallies=tuple(TALLIES)).run(voxels)
     assert set(fitted.tallies) == {"outliers", "dropouts", "spikes", "measured", "predicted"}
+
+    assert Reporter(maps=(), tallies=("outliers",), render=None).slice_sums == ("outliers",)
 
     fit = VoxelFit(design, stored)
     refine(

@@ -18,7 +18,8 @@ def _describe(found: dict[str, Any]) -> list[str]:
         f"Scan:       {found['inputs']['dwi']}",
         f"Grid:       {name_shape(found['shape'][:3])} voxels of {spacing} mm, {found['axes']}",
         f"Volumes:    {len(found['volumes_used'])} of {found['shape'][3]} used: {shells}",
-        f"Directions: condition number {found['condition_number']:.2f} (1.58 is ideal)",
+        f"Directions: condition number {found['condition_number']:.2f} "
+        "(1.58 is ideal; above 10 is poor)",
         *(f"Repair:     {text}." for text in found["repairs"]),
         *(f"Warning:    {text}." for text in found["warnings"] if text not in found["repairs"]),
         f"Axes:       {found['finding']}.",
@@ -67,7 +68,13 @@ def check(as_json: bool, write_bvecs: Path | None, **options: Any) -> None:
         )
     if write_bvecs:
         write_corrected_table(scan, transform, write_bvecs, options["force"])
-        say(f"Wrote {write_bvecs}. Pass it as {'--bvecs' if scan.has_fsl_table else '--grad'}.")
+        remedy = "Pass it as --grad."
+        if scan.has_fsl_table:
+            remedy = (
+                f"Pass it as --bvecs; or better, put it in place of {scan.inputs.bvecs}, as a fit "
+                "warns of a table beside the scan that disagrees with the one in use."
+            )
+        say(f"Wrote {write_bvecs}. {remedy}")
     elif transform and found["verdict"] == "wrong":
         say("Run again with --write-bvecs FILE for the corrected table.")
-    raise SystemExit(int(found["verdict"] == "wrong"))
+    raise SystemExit(1 if found["verdict"] == "wrong" else 0)

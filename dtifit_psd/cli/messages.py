@@ -16,6 +16,7 @@ def printable(text: str) -> str:
 
 
 def say(line: str) -> None:
+    """Print a line on standard error, clear of any progress bar."""
     with bar_cleared():
         click.echo(printable(line), err=True)
 

@@ -127,6 +127,7 @@ quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warn
 
 
 def output_options(default_maps: tuple[str, ...]) -> Callable[[Command], Command]:
+    """The options that choose the maps, their storage and the report."""
     others = [name for name in EVERY_MAP if name not in default_maps + known.KURTOSIS_MAPS]
     help = (
         f"Maps to write. Default: {', '.join(default_maps)}, and with --model dki "
@@ -165,6 +166,7 @@ def storage(options: Options) -> Storage:
 
 
 def jobs(options: Options) -> int:
+    """The cores to use: --jobs, or else all that have been granted."""
     from dtifit_psd.resources import granted_cores
 
     return options.get("jobs") or granted_cores()

@@ -21,6 +21,7 @@ def _read_object(path: Path) -> Record:
 
 
 def scan_sidecar(root: Path, scan: Found) -> Record:
+    """The scan's own JSON sidecar, without what it inherits; empty if there is none."""
     return _read_object(root / f"{scan.stem}_dwi.json")
 
 

@@ -34,6 +34,7 @@ def read_object(path: Path) -> dict[str, Any]:
 
 
 def add_update(out: Path, model: str, rows: list[Row]) -> None:
+    """Put a run's new rows in a file of their own, for the table's next writer to apply."""
     name = f".study-update-{time.time_ns():020}-{model}-{os.urandom(4).hex()}.json"
     write_whole(out / name, json.dumps({ROW_KEYS[model]: rows}))
 

@@ -69,6 +69,7 @@ KURTOSIS_COLUMNS = [
 
 
 def pending_row(scan: Found) -> Row:
+    """The row of a scan that has not been fitted. Every other kind of row builds on it."""
     entities = scan.entities
     session = {"session_id": f"ses-{entities['ses']}"} if "ses" in entities else {}
     return {

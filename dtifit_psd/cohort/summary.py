@@ -29,6 +29,7 @@ def count_reasons(passed_over: list[Row]) -> str:
 
 
 def format_warning(maps: tuple[str, ...], tensor_format: str) -> str | None:
+    """A warning if the tensor is to be stored in another order than its file name implies."""
     order = FORMATS[tensor_format].order
     if "tensor" not in maps or order == DRAFT_ORDER:
         return None

@@ -40,6 +40,8 @@ def as_matrices(triangles: np.ndarray) -> np.ndarray:
 
 
 class Belief(NamedTuple):
+    """A Gaussian in each voxel's seven parameters. The precision is packed by `as_triangles`."""
+
     mean: np.ndarray  # (7, voxels)
     precision: np.ndarray  # (28, voxels)
 

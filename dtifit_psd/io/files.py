@@ -76,6 +76,7 @@ def compression_of(path: Path) -> str | None:
 
 
 def stored_size(path: Path) -> int:
+    """In bytes, as the file is stored, compressed or not."""
     with open_stored(path) as file:
         return os.fstat(file.fileno()).st_size
 
@@ -89,6 +90,7 @@ def skip(stream: BinaryIO, count: int) -> int:
 
 
 def is_compressed(stream: BinaryIO) -> bool:
+    """For a stream from `open_input`."""
     return not isinstance(stream, io.BufferedReader)
 
 

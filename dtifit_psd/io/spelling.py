@@ -36,6 +36,7 @@ def thousands_mark(fields: list[str], name: str) -> str | None:
 
 
 def to_number(field: str, thousands: str | None) -> float | None:
+    """None if the field is no number. `thousands` is from `thousands_mark`."""
     if thousands and (MAYBE_THOUSANDS.fullmatch(field) or BOTH_MARKS.fullmatch(field)):
         field = field.replace(thousands, "")
     field = field.replace(",", ".")

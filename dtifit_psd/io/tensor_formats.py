@@ -11,6 +11,8 @@ from dtifit_psd.model.maps import Orientation
 
 @dataclass(frozen=True)
 class TensorFormat:
+    """`order` names the six components, `frame` their axes, and `scale` converts from mm²/s."""
+
     order: str
     frame: str
     container: str = "volumes"  # or "matrix", NIfTI's symmetric matrix intent; or "nrrd"

@@ -51,6 +51,7 @@ def active() -> str | None:
 
 
 def describe() -> str:
+    """The kernel in use, for the record and --version: "C, avx2", for example."""
     if name := active():
         return f"C, {name}"
     return "NumPy" if instruction_sets() else "NumPy, as the C kernel is not built"

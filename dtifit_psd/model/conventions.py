@@ -42,6 +42,7 @@ class FslConventions(Conventions):
 
 
 def conventions_for(settings: FitSettings) -> Conventions:
+    """The one place that asks whose rules a fit follows."""
     return FslConventions() if settings.fsl_rules else Conventions()
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dtifit_psd.former_names import formerly
 from dtifit_psd.model.design import Design
 from dtifit_psd.pipeline.chunks import Fitted, Voxels
 from dtifit_psd.pipeline.record import Record
@@ -30,16 +31,17 @@ class Observer(Protocol):
         """Called once after the fit, while the samples can still be read."""
 
 
+@formerly(tallies="slice_sums")
 @dataclass(frozen=True)
 class Reporter:
-    """Makes a page and quality figures from the finished fit, given these maps and tallies.
+    """Makes a page and quality figures from the finished fit, given these maps and slice sums.
 
     `render(scan, index, fitted, record)` returns the page and the figures. If there is an
     `observer`, one is made for each scan, and `render` receives it as a fifth argument.
     """
 
     maps: tuple[str, ...]
-    tallies: tuple[str, ...]
+    slice_sums: tuple[str, ...]  # keys of `chunks.SLICE_SUMS`
     render: Callable[..., tuple[str, Record]]
     observer: Callable[[Scan, Design], Observer] | None = None
     has_page: bool = True  # if not, only the figures are kept

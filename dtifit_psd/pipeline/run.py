@@ -8,6 +8,7 @@ import numpy as np
 from dtifit_psd.io.head_start import HeadStart
 from dtifit_psd.io.tensor_formats import FORMATS
 from dtifit_psd.kernel import library
+from dtifit_psd.model.conventions import conventions_for
 from dtifit_psd.model.design import Design, build_design
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.model.status import Status
@@ -62,10 +63,11 @@ def plan_job(
     reporter: Reporter | None = None,
     observer: Observer | None = None,
 ) -> Job:
+    """What to compute for each chunk: the maps of `outputs`, and what the report needs."""
     maps = outputs.maps
     slice_sums: tuple[str, ...] = ("outliers",) if design.settings.method == "robust" else ()
     if reporter:
-        maps, slice_sums = maps + reporter.maps, slice_sums + reporter.tallies
+        maps, slice_sums = maps + reporter.maps, slice_sums + reporter.slice_sums
     if observer:
         maps += observer.maps
     return Job(
@@ -93,7 +95,8 @@ def run_fit(
     `DtifitError`; either way, earlier results stay as they were.
     """
     library.warn_if_missing(notes)
-    scan = open_scan(inputs, notes, settings.fsl_rules, head_start, settings.model)
+    integer_mask = conventions_for(settings).integer_mask
+    scan = open_scan(inputs, notes, integer_mask, head_start, settings.model)
     design = build_design(scan.table, settings, scan.confounds)
     requested, outputs = outputs.maps, _obtainable(outputs, design, notes)
     observer = reporter.observer(scan, design) if reporter and reporter.observer else None

@@ -34,6 +34,7 @@ def single_threaded_blas() -> AbstractContextManager[object]:
 
 
 def start_method() -> str:
+    """multiprocessing's, if the program has set one; otherwise fork, where that is safe."""
     chosen = multiprocessing.get_start_method(allow_none=True)
     return chosen or ("fork" if sys.platform == "linux" else "spawn")
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from dtifit_psd.model.design import TENSOR_COLUMNS, Design, tensor_columns
 from dtifit_psd.model.least_squares import weighted_fit
-from dtifit_psd.plausibility.sampling import median as median
 
 TISSUE_SHARE = 0.45  # of the typical brightness
 CLEAR_B = 1500.0  # s/mm²; up to here tissue stands clear of the noise floor

@@ -5,6 +5,8 @@ NumPy's own median and quantile first load `numpy.ma`, which takes longer than a
 
 import numpy as np
 
+MAD_TO_SD = 1.4826  # for a Gaussian, from the median absolute deviation
+
 
 def scattered(numbers: np.ndarray) -> np.ndarray:
     """A value from 0 to 1 for each whole number. Those under any bound are an even sample.

@@ -48,7 +48,9 @@ class AxisCheck:
 
 def name_transform(transform: np.ndarray) -> str:
     """What each new component is: "-x y z" negates x."""
-    return " ".join("-" * int(row.sum() < 0) + AXES[np.abs(row).argmax()] for row in transform)
+    signs = ("-" if row.sum() < 0 else "" for row in transform)
+    axes = (AXES[np.abs(row).argmax()] for row in transform)
+    return " ".join(sign + axis for sign, axis in zip(signs, axes, strict=True))
 
 
 def _what_is_lacking(grid: Grid, votes: Votes) -> str:

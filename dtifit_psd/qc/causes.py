@@ -27,10 +27,8 @@ def _exclusion(evidence: Evidence, rows: np.ndarray) -> str | None:
     if loses_references or len(rows) > max(MOST_EXCLUDED * len(table.used), 1):
         return None
     volumes = sorted({*scan.inputs.table.exclude, *table.used[rows].tolist()})
-    options, model = (
-        replace(scan.inputs.table, exclude=tuple(volumes)),
-        evidence.design.settings.model,
-    )
+    options = replace(scan.inputs.table, exclude=tuple(volumes))
+    model = evidence.design.settings.model
     try:
         rest = interpret(scan.raw_table, table.volumes, options, Notes(), model=model)
     except InputError:
@@ -50,6 +48,7 @@ def _name_runs(volumes: np.ndarray) -> str:
 
 
 def movement(evidence: Evidence) -> str | None:
+    """Like each cause below: the text of a warning, or None if the scan is free of it."""
     motion, table = evidence.motion, evidence.scan.table
     if motion is None or not motion.moved.size:
         return None

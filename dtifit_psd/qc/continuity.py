@@ -12,7 +12,7 @@ from itertools import combinations, product
 import numpy as np
 
 from dtifit_psd.io.grid import Grid
-from dtifit_psd.qc.tissue import scattered
+from dtifit_psd.plausibility.sampling import scattered
 
 MOST_SEEDS = 12_000
 SATURATED_FA = 0.6

@@ -7,7 +7,7 @@ from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.reporter import Reporter
 from dtifit_psd.pipeline.scan import Scan
-from dtifit_psd.plausibility.probe import median
+from dtifit_psd.plausibility.sampling import median
 from dtifit_psd.qc.evidence import KURTOSIS_MAPS, Evidence
 
 

@@ -8,6 +8,7 @@ from dtifit_psd.version import __version__
 
 
 def render_page(template: str, **values: Any) -> str:
+    """The page from a file of qc/templates. A value that it uses and lacks is an error."""
     environment = Environment(
         loader=PackageLoader("dtifit_psd.qc"),
         autoescape=True,

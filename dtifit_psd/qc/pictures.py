@@ -44,10 +44,8 @@ class Pictures:
         return draw_sheet(tiles, scale, one_row=count <= STRIP and planes.is_solid)
 
     def _outlined(self, image: np.ndarray) -> Image:
-        planes, scale = (
-            self.planes,
-            Scale("gray", 1.1 * _brightest(image[self.index[self.tissue]]), "Signal"),
-        )
+        planes = self.planes
+        scale = Scale("gray", 1.1 * _brightest(image[self.index[self.tissue]]), "Signal")
         volumes, region = [planes.upright(image)], [self.outline]
         tiles = [
             planes.tile(

@@ -29,6 +29,7 @@ def _say_instead(axes: Axes, text: str) -> None:
 
 
 def fa_change(before: np.ndarray, after: np.ndarray) -> Figure:
+    """Histograms of the constrained voxels' FA, without the constraint and with it."""
     figure = Figure((WIDTH, 2.6))
     axes = _chart(figure, (0.08, 0.19, 0.9, 0.76), xlabel="FA", ylabel="Voxels")
     if not before.size:
@@ -46,6 +47,7 @@ def fa_change(before: np.ndarray, after: np.ndarray) -> Figure:
 
 
 def iteration_histogram(iterations: np.ndarray) -> Figure:
+    """`iterations` has one count for each voxel in which the solver ran."""
     figure = Figure((WIDTH, 2.2))
     axes = _chart(figure, (0.08, 0.22, 0.9, 0.73), xlabel="Iterations", ylabel="Voxels")
     if not iterations.size:

@@ -109,15 +109,14 @@ def _without_path(warning: str, scan: Scan) -> str:
     """A warning opens with its file, which the page's title has given."""
     for name in (str(scan.image.path), scan.raw_table.bvals_name, scan.raw_table.bvecs_name):
         if warning.startswith(f"{name}: "):
-            return re.sub(
-                "^[a-z](?=[a-z])", lambda first: first[0].upper(), warning[len(name) + 2 :]
-            )
+            text = warning.removeprefix(f"{name}: ")
+            return re.sub("^[a-z](?=[a-z])", lambda first: first[0].upper(), text)
     return warning
 
 
 REPORTER = Reporter(
     maps=("colorFA", "unconstrained_FA", *axes.MAPS),
-    tallies=(),
+    slice_sums=(),
     render=_render,
     observer=PicturedEvidence,
 )

@@ -12,7 +12,7 @@ from dtifit_psd.model.design import Design
 from dtifit_psd.model.shell_model import shell_model
 from dtifit_psd.model.tensors import outer_products
 from dtifit_psd.pipeline.chunks import Voxels
-from dtifit_psd.qc.tissue import scattered
+from dtifit_psd.plausibility.sampling import MAD_TO_SD, scattered
 
 SUSPECT_RESIDUAL = 0.2  # of what the other volumes predict
 SUSPECT_SCATTERS = 5.0  # of its shell's scatter in that slice, which holds noise and misfit
@@ -102,9 +102,9 @@ def _model(design: Design) -> np.ndarray:
 def _leave_out(row: int, redundancy: np.ndarray) -> np.ndarray:
     """The matrix that turns values into residuals, once volume `row` has no say in the fit."""
     own = redundancy[row, row]
-    return (
-        redundancy - np.outer(redundancy[row], redundancy[row]) / own if own > 1e-6 else redundancy
-    )
+    if own <= 1e-6:
+        return redundancy
+    return redundancy - np.outer(redundancy[row], redundancy[row]) / own
 
 
 def _is_large(log_ratio: np.ndarray) -> np.ndarray:
@@ -156,10 +156,12 @@ def _check_slice(
         spare = np.diag(redundancy)
         telling = spare > LEAST_REDUNDANCY
         left = residuals()
-        sizes = np.abs(left) * np.sqrt(spare.clip(1e-6)) ** np.where(suspect, 1, -1)
+        # On one scale: the fit shrinks its own volumes' residuals, and inflates the others'.
+        root = np.sqrt(spare.clip(1e-6))
+        sizes = np.abs(left) * np.where(suspect, root, 1 / root)
         for rows in shells:
             peers = rows[telling[rows]] if telling[rows].sum() >= 6 else telling
-            suspect[rows] &= sizes[rows] > SUSPECT_SCATTERS * 1.4826 * np.median(sizes[peers])
+            suspect[rows] &= sizes[rows] > SUSPECT_SCATTERS * MAD_TO_SD * np.median(sizes[peers])
             suspect[rows] &= _is_beyond_misfit(left[rows], values[rows][(present & ~suspect)[rows]])
         suspect &= _is_large(residuals())
     return np.where(present, residuals(), np.nan), suspect

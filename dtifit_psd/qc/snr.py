@@ -7,7 +7,7 @@ from dtifit_psd.model.fitting import VoxelFit
 from dtifit_psd.model.gradients import GradientTable
 from dtifit_psd.model.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Voxels
-from dtifit_psd.plausibility.probe import median
+from dtifit_psd.plausibility.sampling import median
 from dtifit_psd.uncertainty.noise import summarise
 from dtifit_psd.uncertainty.residuals import shell_residuals, volume_groups
 

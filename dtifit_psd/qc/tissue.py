@@ -11,11 +11,3 @@ def tissue_voxels(fitted: Fitted) -> np.ndarray:
     """Positions of the fitted voxels whose weighted signal is near that of typical tissue."""
     inside = np.flatnonzero(Status.FITTED.is_set(fitted.maps["status"][0]))
     return inside[is_tissue(fitted.maps["mean_weighted"][0, inside])]
-
-
-def scattered(numbers: np.ndarray) -> np.ndarray:
-    """A value from 0 to 1 for each whole number. Those under any bound are an even sample.
-
-    They are multiples of the golden ratio, so the length of an image's rows does not matter.
-    """
-    return numbers * (np.sqrt(5) - 1) / 2 % 1

@@ -24,6 +24,7 @@ def real_array(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def require_finite(name: str, array: np.ndarray) -> None:
+    """Raise InputError, naming `name` and the first index at fault."""
     # The extremes reveal NaN and infinity without a temporary of the array's size.
     values = array if array.size <= FEW_VALUES else np.array([array.min(), array.max()])
     if np.count_nonzero(np.isfinite(values)) < values.size:
@@ -56,6 +57,7 @@ def _is_exactly_symmetric(matrices: np.ndarray) -> bool:
 
 
 def require_symmetric(name: str, matrices: np.ndarray) -> None:
+    """Raise InputError unless `matrices` (..., m, m) are symmetric but for rounding."""
     if _is_exactly_symmetric(matrices):
         return
     asymmetry = np.abs(matrices - matrices.mT).max(axis=(-2, -1))

@@ -12,6 +12,7 @@ from dtifit_psd.solver.settings import require_between, require_choice
 
 
 def packed_centrality(x: np.ndarray, s: np.ndarray, norm: str) -> np.ndarray:
+    """`centrality`, for X and S in orthonormal coordinates (..., k), with no checks."""
     product = sym.jordan(x, s)
     deviation, mu = sym.traceless(product), sym.mean_eigenvalue(product)
     if norm == "F":

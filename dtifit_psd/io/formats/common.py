@@ -56,6 +56,7 @@ def data_file(header: Path, name: str) -> Path:
 
 
 def oriented_grid(shape: tuple[int, ...], affine: np.ndarray, path: Path) -> Grid:
+    """`affine` is from voxels to RAS, in mm. Raises InputError if it is degenerate."""
     if not is_usable(affine):
         raise corrupt(path, "its voxels have no extent, or no position")
     return Grid(shape, affine, oriented=True)

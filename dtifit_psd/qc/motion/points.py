@@ -8,7 +8,7 @@ p + A·p / radius + t. So each of its entries is a displacement in mm.
 import numpy as np
 
 from dtifit_psd.plausibility.probe import is_tissue
-from dtifit_psd.qc.tissue import scattered
+from dtifit_psd.plausibility.sampling import scattered
 
 THINNEST = 8  # cells; along a shorter axis no movement can be followed
 MOST_POINTS, FEWEST_POINTS = 2000, 100
@@ -37,7 +37,9 @@ def cells_near_tissue(template: np.ndarray) -> np.ndarray:
     """An even sample of the cells in and just round the tissue, as (3, points) along x, y, z."""
     followed = followed_axes(template)
     tissue = is_tissue(template.ravel()).reshape(template.shape) & (template > 0)
-    cells = np.array(np.nonzero(smooth(tissue.astype(np.float32), 1.0 * followed) > 0.1)[::-1])
+    cells = np.array(
+        np.nonzero(smooth(tissue.astype(np.float32), followed.astype(float)) > 0.1)[::-1]
+    )
     # The outermost layer is where anatomy enters and leaves the image.
     inner = (cells > 0) & (cells < np.array(template.shape[::-1])[:, None] - 1)
     cells = cells[:, inner[followed].all(axis=0)]

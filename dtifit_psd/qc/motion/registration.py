@@ -117,7 +117,7 @@ def _register(
         moving = moving[np.abs(steps).max(axis=(1, 2)) > settled * points.cell_width]
         if not moving.size:
             break
-    travel = np.abs(poses).max(axis=(1, 2)) * ~start.any(axis=(1, 2))
+    travel = np.where(start.any(axis=(1, 2)), 0, np.abs(poses).max(axis=(1, 2)))
     return _Registration(poses, weights, pulls, likeness, travel)
 
 

@@ -54,7 +54,7 @@ def contrast_groups(table: GradientTable) -> list[np.ndarray]:
 
 def anchor_shell(volumes: np.ndarray, table: GradientTable, groups: list[np.ndarray]) -> int:
     """The shell against which others are placed: the least noisy of those with dark fluid."""
-    signal = volumes.sum(axis=(1, 2, 3), dtype=float).clip(0) * ~table.reference
+    signal = np.where(table.reference, 0, volumes.sum(axis=(1, 2, 3), dtype=float).clip(0))
     signal *= np.minimum(table.bvals / DARK_FLUID_B, 1)
     return int(np.argmax([signal[rows].mean() * np.sqrt(len(rows)) for rows in groups]))
 
