@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 from isal import igzip_lib, isal_zlib
 
 GZIP_WINDOW = 31
-INPUT_BYTES = 1 << 19  # read at a time
-LONGEST_PIECE = 4 << 20  # bytes inflated at a time
+INPUT_BYTES = 2 << 20  # read at a time; less for a short read, such as a header's
+LONGEST_PIECE = 1 << 20  # bytes inflated at a time
 LONGEST_HEADER = 1 << 17  # of a gzip member; ISA-L must be given it in one piece
 
 
@@ -121,7 +121,7 @@ class Inflater(PieceReader):
         starved = self._member.needs_input
         given, self._input = self._input, b""
         if starved and not given:
-            given = self._file.read(INPUT_BYTES)
+            given = self._file.read(min(max(4 * size, LONGEST_HEADER), INPUT_BYTES))
         try:
             piece = self._member.decompress(given, size)
         except MemoryError:

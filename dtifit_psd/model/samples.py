@@ -39,7 +39,8 @@ class Stored(NamedTuple):
 
     def take(self, voxels: np.ndarray) -> "Stored":
         """A copy with only the voxels at these positions."""
-        return self._replace(values=self.values.take(voxels, axis=1))
+        # NumPy's `take` would first copy the whole of a chunk, which is a view of the scan.
+        return self._replace(values=np.ascontiguousarray(self.values[:, voxels]))
 
 
 @formerly(prior="sample_weights")

@@ -9,10 +9,11 @@ import numpy as np
 
 from dtifit_psd.model.fill import RULES, TENSOR_MODEL, Zeros, find_fill, trial_design
 from dtifit_psd.model.gradients import GradientTable
-from dtifit_psd.model.least_squares import is_determined
-from dtifit_psd.model.samples import Stored
+from dtifit_psd.model.least_squares import is_determined, select_voxels
+from dtifit_psd.model.samples import NEGLIGIBLE, Stored
 
 CERTAIN = 7.0  # noise levels of evidence that it takes to give a voxel up
+WORTH_PICKING = 0.1  # of a chunk's voxels; more are screened faster where they lie
 NO_VOXELS = np.empty(0, np.intp)
 
 
@@ -37,6 +38,25 @@ class Screen:
 
     def __call__(self, stored: Stored, weights: np.ndarray | None) -> Screened:
         """`weights` are the user's, (volumes, voxels); a sample without weight is not judged."""
+        flawed = _flawed_voxels(stored)
+        if not flawed.size:
+            return Screened(stored, np.zeros(len(self.design), int), 0, 0, NO_VOXELS, NO_VOXELS)
+        if len(flawed) > WORTH_PICKING * stored.values.shape[1]:
+            return self._screen(stored, weights)
+
+        picked = stored.take(flawed)
+        found = self._screen(picked, select_voxels(weights, flawed))
+        if found.stored is not picked:
+            values = stored.values.astype(found.stored.values.dtype)
+            values[:, flawed] = found.stored.values
+            stored = stored._replace(values=values)
+        return found._replace(
+            stored=stored,
+            fill_voxels=flawed[found.fill_voxels],
+            unresolved=flawed[found.unresolved],
+        )
+
+    def _screen(self, stored: Stored, weights: np.ndarray | None) -> Screened:
         zeros, wrapped = self._find_zeros(stored, weights), 0
         if zeros.lowest.min() < 0:
             restored, wrapped = _unwrap(stored, np.flatnonzero(zeros.lowest < 0), self.reference)
@@ -75,6 +95,13 @@ class Screen:
         if uncertain.any():
             needed[uncertain] = ~is_determined(self.design[:, TENSOR_MODEL], kept[:, uncertain])
         return needed
+
+
+def _flawed_voxels(stored: Stored) -> np.ndarray:
+    """Those that may have a zero or negative sample, from a quick look at the stored values."""
+    ends = np.stack([stored.values.min(axis=0), stored.values.max(axis=0)])
+    signal = stored._replace(values=ends).signal()
+    return np.flatnonzero(~(signal.min(axis=0) > NEGLIGIBLE * signal.max(axis=0)))
 
 
 def _unwrap(stored: Stored, voxels: np.ndarray, reference: np.ndarray) -> tuple[Stored, int]:

@@ -53,7 +53,7 @@ def _not_finite(fit: VoxelFit) -> int:
     if values.dtype.kind != "f":
         return 0
     altered = np.flatnonzero(fit.unconstrained.altered)
-    return int(np.count_nonzero(~np.isfinite(values.take(altered, axis=1))))
+    return int(np.count_nonzero(~np.isfinite(values[:, altered])))
 
 
 def take_census(fit: VoxelFit, numbers: np.ndarray, share: float) -> Census:
