@@ -32,7 +32,7 @@ class FillRules(NamedTuple):
 
 RULES = FillRules()
 TENSOR_MODEL = slice(1 + TENSOR_SIZE)  # the columns of the trial design for ln S0 and the tensor
-LATTICE_DIVISORS = 4  # a rounding step is sought down to this part of the smallest sample
+LATTICE_DIVISORS = 16  # a rounding step is sought down to this part of the smallest sample
 
 
 class Zeros(NamedTuple):

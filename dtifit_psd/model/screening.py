@@ -13,6 +13,7 @@ from dtifit_psd.model.least_squares import is_determined, select_voxels
 from dtifit_psd.model.samples import NEGLIGIBLE, Stored
 
 CERTAIN = 7.0  # noise levels of evidence that it takes to give a voxel up
+CERTAIN_SPARE = 5  # and the spare samples that the noise must have been measured on
 WORTH_PICKING = 0.1  # of a chunk's voxels; more are screened faster where they lie
 NO_VOXELS = np.empty(0, np.intp)
 
@@ -89,7 +90,7 @@ class Screen:
         kept = np.isfinite(stored.values[:, voxels]) & ~zeros.is_fill[:, voxels]
         if weights is not None:
             kept &= weights[:, voxels] > 0
-        noise_is_known = kept.sum(axis=0) >= self.design.shape[1] + RULES.least_spare
+        noise_is_known = kept.sum(axis=0) >= self.design.shape[1] + CERTAIN_SPARE
         uncertain = ~(noise_is_known & (zeros.evidence[voxels] > CERTAIN))
         needed = np.zeros(len(voxels), bool)
         if uncertain.any():

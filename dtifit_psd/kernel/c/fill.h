@@ -1,7 +1,7 @@
 /* Tell resampling's fill from zeros in the noise: the twin of model/fill.py, where the rules are
  * explained. Few voxels need the trial fit, so they queue until they fill the lanes. */
 
-enum { TRIAL_COLUMNS = 8, LATTICE_DIVISORS = 4 };
+enum { TRIAL_COLUMNS = 8, LATTICE_DIVISORS = 16 };
 
 typedef struct {
     const stored_samples *stored; /* its values, their scaling and `negligible` */
