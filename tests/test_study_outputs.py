@@ -1,5 +1,6 @@
 """What `batch` writes and says: sidecars, the table's figures, verdicts, and two models at once."""
 
+import gc
 import json
 import os
 import pty
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tarfile
 import termios
+import tracemalloc
 from contextlib import suppress
 
 import nibabel as nib
@@ -236,3 +238,22 @@ def test_a_message_starts_on_a_clear_line_and_the_bar_returns(tmp_path):
     os.close(screen)
     assert batch.wait() == 1
     assert re.search(rb"Fitting[^\r]*\r +\rFailed: sub-00[^\r]*\r\n\rFitting", shown)
+
+
+def test_a_study_keeps_no_arrays_of_its_finished_scans(tmp_path):
+    Phantom((32, 32, 24)).write(tmp_path / "phantom")
+
+    def left_after(count):
+        study = make_study(tmp_path / f"bids{count}", count, tmp_path / "phantom")
+        gc.collect()
+        gc.disable()  # as the command nearly does
+        tracemalloc.start()
+        try:
+            cli("batch", study, tmp_path / f"out{count}", "--jobs", 1)
+            return tracemalloc.get_traced_memory()[0]
+        finally:
+            tracemalloc.stop()
+            gc.enable()
+
+    left_after(1)  # imports and caches
+    assert left_after(6) - left_after(2) < 500_000

@@ -1,5 +1,6 @@
 """One scan of a study, as a unit of work that carries paths and settings and no arrays."""
 
+import gc
 import hashlib
 import json
 import os
@@ -192,3 +193,6 @@ def run_task(task: Task) -> Row:
         return complete_row(task.scan, _fit(task))
     except Exception as error:
         return failed_row(task.scan, error)
+    finally:
+        # The command collects rarely, and arrays caught in cycles would pile up over a study.
+        gc.collect(generation=1)

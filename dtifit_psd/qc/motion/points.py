@@ -54,6 +54,15 @@ def cropped_to(cells: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, np.n
     return cells - first[:, None], volumes[:, *box]
 
 
+def _blend(values: np.ndarray, first: np.ndarray, axes: list[tuple[int, np.ndarray]]) -> np.ndarray:
+    """Interpolate flat `values` from the corners `first`, given each axis's stride and shares."""
+    if not axes:
+        return values.take(first)
+    (stride, share), *others = axes
+    low, high = _blend(values, first, others), _blend(values[stride:], first, others)
+    return low + share * (high - low)
+
+
 class Points:
     """`cells` (3, points) of volumes whose cells are `spacing` mm apart, grouped into patches.
 
@@ -129,14 +138,8 @@ class Points:
         share = at - corner
         strides = np.cumprod([1, *shape])
         first = (strides[:3].astype(np.float32) @ corner).astype(int) + strides[3] * rows[:, None]
-
-        def interpolated(axes: np.ndarray, offset: int) -> np.ndarray:
-            if not axes.size:
-                return volumes.ravel()[offset:].take(first)
-            low, high = (interpolated(axes[1:], offset + step) for step in (0, strides[axes[0]]))
-            return low + share[:, axes[0]] * (high - low)
-
-        return interpolated(np.flatnonzero(self.followed), 0), inside
+        axes = [(strides[axis], share[:, axis]) for axis in np.flatnonzero(self.followed)]
+        return _blend(volumes.ravel(), first, axes), inside
 
     def jacobian(self, template: np.ndarray) -> np.ndarray:
         """How the template's values change with each free entry of a pose: (entries, points)."""
