@@ -25,9 +25,9 @@ from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.scan import load_voxels, open_scan
 
 SPEEDUPS = {
-    ("clinical", "gzip"): {"MRtrix3": 3, "DIPY": 10},
-    ("research", "gzip"): {"MRtrix3": 3, "DIPY": 10},
-    ("hcp", "gzip"): {"MRtrix3": 4},
+    ("clinical", "gzip"): {"MRtrix3": 4, "DIPY": 10},
+    ("research", "gzip"): {"MRtrix3": 4, "DIPY": 10},
+    ("hcp", "gzip"): {"MRtrix3": 5},
     ("hcp", "plain"): {"MRtrix3": 6},
 }
 
@@ -43,6 +43,7 @@ def against_peers(name: str, form: str, work: Path, repeats: int, targets: Targe
         took = interleaved(commands | {"floor": scans.floor(dwi)}, repeats, slow)
     for peer, goal in SPEEDUPS.get((name, form), {}).items():
         targets.at_least(f"{name}, {form}: times {peer}'s speed", took[peer] / took["ours"], goal)
+    targets.at_most(f"{name}, {form}: time over the floor", took["ours"] / took["floor"], 1.5)
     if (name, form) == ("hcp", "gzip"):
         targets.at_most("hcp, gzip: GB", memory["ours"] / 1000, 1.5)
     cells = [f"{took[tool]:.2f} s, {memory[tool]:.0f} MB" for tool in tools]
