@@ -47,23 +47,28 @@ def every_fit(case: Case, cache: Path) -> dict[str, FitResult]:
 
 
 def against_truth(anatomy: Anatomy, cache: Path, targets: Targets) -> str:
-    truth, inside = anatomy.truth, anatomy.inside
+    truth, inside, mask = anatomy.truth, anatomy.inside, anatomy.scan.mask
     dense = inside & (truth.fa > DENSE_FA)
     cells: dict[str, list[str]] = {name: [] for name in (*PEERS, *METHODS)}
+    with_rim: dict[str, list[str]] = {name: [] for name in cells}
     for column, snr in enumerate(SNRS):
         case = anatomy.noisy(snr)
-        plain_error = np.linalg.norm((case.fit().tensor - truth.tensor)[inside])
+        plain = case.fit().tensor - truth.tensor
+        plain_error = np.linalg.norm(plain[inside])
         for name, fit in every_fit(case, cache).items():
             error = np.linalg.norm((fit.tensor - truth.tensor)[inside]) / plain_error
             fa_lost = (truth.fa - fit.fa)[dense].mean()
             cells[name].append(f"{error:.3f} ({fa_lost:.3f})")
+            whole = np.linalg.norm((fit.tensor - truth.tensor)[mask]) / np.linalg.norm(plain[mask])
+            with_rim[name].append(f"{whole:.3f}")
             if name in METHODS:
                 targets.at_most(f"`{name}`, SNR {snr}: error", error, ERROR_GOALS[name][column])
             if name == "local":
                 goal = round(100 * FA_LOSS_GOALS[column], 1)
                 targets.at_most(f"`local`, SNR {snr}: hundredths of FA lost", 100 * fa_lost, goal)
     header = ["Error over the plain fit's (FA lost)", *(f"SNR {snr}" for snr in SNRS)]
-    return table(header, [[f"`{name}`", *row] for name, row in cells.items()])
+    header += [f"Whole mask, SNR {snr}" for snr in SNRS]
+    return table(header, [[f"`{name}`", *row, *with_rim[name]] for name, row in cells.items()])
 
 
 def _shape_distance(one: FitResult, other: FitResult, where: np.ndarray) -> float:
