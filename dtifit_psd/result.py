@@ -18,7 +18,7 @@ from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.parallel import fit_in_chunks
 from dtifit_psd.pipeline.record import build_record
 from dtifit_psd.pipeline.request import Outputs
-from dtifit_psd.pipeline.run import plan_job
+from dtifit_psd.pipeline.run import obtainable_outputs, plan_job
 from dtifit_psd.pipeline.writing import save_fit
 from dtifit_psd.solver.settings import require_choice
 from dtifit_psd.sources import Source
@@ -185,9 +185,9 @@ class FitResult:
         settings = origin.job.design.settings
         words = maps.replace(",", " ").split() if isinstance(maps, str) else maps
         chosen, optional = choose_maps(words, settings)
-        if missing := {name for name in optional if why_unavailable(name, origin.job.design)}:
-            chosen = tuple(name for name in chosen if name not in missing)
-        outputs = Outputs(prefix, chosen, Storage(tensor_format, compress), force)
+        storage = Storage(tensor_format, compress)
+        asked = Outputs(prefix, chosen, storage, force, optional_maps=optional)
+        outputs = obtainable_outputs(asked, origin.job.design, Notes())
 
         scan = origin.source.as_scan(like)
         job = replace(plan_job(scan, origin.job.design, outputs), masked=origin.job.masked)

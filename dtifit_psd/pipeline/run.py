@@ -43,7 +43,7 @@ def fit_scan(
     return index, fitted
 
 
-def _obtainable(outputs: Outputs, design: Design, notes: Notes) -> Outputs:
+def obtainable_outputs(outputs: Outputs, design: Design, notes: Notes) -> Outputs:
     """`outputs` without the optional maps that this fit cannot give. Any other is refused."""
     left_out: dict[str, list[str]] = {}
     for name in outputs.optional_maps:
@@ -98,7 +98,7 @@ def run_fit(
     integer_mask = conventions_for(settings).integer_mask
     scan = open_scan(inputs, notes, integer_mask, head_start, settings.model)
     design = build_design(scan.table, settings, scan.confounds)
-    requested, outputs = outputs.maps, _obtainable(outputs, design, notes)
+    requested, outputs = outputs.maps, obtainable_outputs(outputs, design, notes)
     observer = reporter.observer(scan, design) if reporter and reporter.observer else None
     job = plan_job(scan, design, outputs, reporter, observer)
     report_files = reporter.files(outputs) if reporter else []
