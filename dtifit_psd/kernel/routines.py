@@ -107,3 +107,12 @@ def eigensystem(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     arrays = doubles(tensors, 6, count), np.empty((3, count)), np.empty((3, 3, count))
     routine("eigensystem")(c_int64(count), *addresses(*arrays))
     return arrays[1], arrays[2]
+
+
+def is_definite(tensors: np.ndarray, shifts: np.ndarray | None) -> np.ndarray:
+    """Whether tensors (6, n), less `shifts` (n,) times the identity, are positive definite."""
+    count = tensors.shape[1]
+    shifts = None if shifts is None else doubles(shifts, count)
+    arrays = doubles(tensors, 6, count), shifts, np.empty(count, bool)
+    routine("is_definite")(c_int64(count), *addresses(*arrays))
+    return arrays[2]

@@ -7,10 +7,12 @@ import numpy as np
 from dtifit_psd.kernel.arguments import addresses, fields
 from dtifit_psd.kernel.library import routine
 
+LONGEST_GAP = 1 << 14  # bytes outside the mask that are cheaper to read than to skip
 
-class _RunList(Structure):
-    _fields_ = fields(c_int64, "file volumes runs span_bytes row_bytes") + fields(
-        c_void_p, "spans starts lengths buffer samples"
+
+class _MaskedRead(Structure):
+    _fields_ = fields(c_int64, "file volumes voxels item_bytes row_bytes longest_gap") + fields(
+        c_void_p, "offsets numbers samples"
     )
 
 
@@ -20,12 +22,8 @@ def read_runs(descriptor: int, spans: np.ndarray, within: np.ndarray, samples: n
     Row n gets the items numbered `within`, counted from the byte offset `spans[n]`.
     """
     item = samples.itemsize
-    if samples.shape != (len(spans), len(within)) or samples.strides[1] != item or within.min() < 0:
+    if samples.shape != (len(spans), len(within)) or samples.strides[1] != item:
         raise ValueError("the kernel needs a contiguous row of samples for each span")
-    firsts = np.flatnonzero(np.diff(within, prepend=-2) != 1)
-    runs = within[firsts] * item, np.diff(firsts, append=len(within)) * item
-    buffer = np.empty(within.max() + 1, samples.dtype)
-    arrays = (*(np.ascontiguousarray(a, np.int64) for a in (spans, *runs)), buffer, samples)
-    sizes = len(spans), len(firsts), buffer.nbytes, samples.strides[0]
-    listed = _RunList(descriptor, *sizes, *addresses(*arrays))
-    return routine("read_runs")(byref(listed)) == len(spans)
+    arrays = np.ascontiguousarray(spans, np.int64), np.ascontiguousarray(within, np.int64), samples
+    sizes = *samples.shape, item, samples.strides[0], LONGEST_GAP
+    return bool(routine("read_runs")(byref(_MaskedRead(descriptor, *sizes, *addresses(*arrays)))))

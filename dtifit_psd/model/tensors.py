@@ -48,6 +48,9 @@ def mode(evals: np.ndarray) -> np.ndarray:
 
 def is_definite(x: np.ndarray, shift: np.ndarray | float = 0) -> np.ndarray:
     """Whether X − shift·I is positive definite, by elimination without division."""
+    if library.active() and x.ndim == 2 and np.shape(shift) in ((), x.shape[1:]):
+        shifts = np.broadcast_to(shift, x.shape[1]) if np.ndim(shift) or shift else None
+        return routines.is_definite(x, shifts)
     xx, half_xy = x[XX] - shift, x[XY] / 2
     yy, zz = xx * (x[YY] - shift) - half_xy * x[XY], xx * (x[ZZ] - shift) - x[XZ] * x[XZ] / 2
     yz = np.sqrt(0.5) * xx * x[YZ] - half_xy * x[XZ]

@@ -5,6 +5,7 @@
 #include "solver.h"
 #include "samples.h"
 #include "fill.h"
+#include "normal_equations.h"
 #include "least_squares.h"
 #include "eigensystem.h"
 #include "kurtosis.h"

@@ -10,6 +10,8 @@
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
+typedef float singles __attribute__((vector_size(4 * LANES)));
+typedef int32_t integers __attribute__((vector_size(4 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define FUNCTION static __attribute__((noinline)) TARGET
@@ -48,6 +50,19 @@ INLINE vec root(vec a) {
 }
 #endif
 
+/* GCC would convert half a vector at a time. */
+#if defined(INTRINSIC) && LANES == 8
+INLINE vec from_singles(singles a) { return _mm512_cvtps_pd(a); }
+INLINE vec from_integers(integers a) { return _mm512_cvtepi32_pd((__m256i)a); }
+#elif defined(INTRINSIC) && LANES == 4
+INLINE vec from_singles(singles a) { return _mm256_cvtps_pd(a); }
+INLINE vec from_integers(integers a) { return _mm256_cvtepi32_pd((__m128i)a); }
+#else
+INLINE vec from_singles(singles a) { return __builtin_convertvector(a, vec); }
+INLINE vec from_integers(integers a) { return __builtin_convertvector(a, vec); }
+#endif
+INLINE singles to_singles(vec a) { return __builtin_convertvector(a, singles); }
+
 /* One bit for each lane that is true. A mask is what a comparison gives: -1 or 0 in each lane. */
 INLINE unsigned lane_bits(mask where) {
 #if defined(INTRINSIC) && LANES == 8
@@ -71,32 +86,6 @@ INLINE int first_lane(unsigned lanes) { return __builtin_ctz(lanes); }
 #define FOR_LANES_IN(lanes) \
     for (unsigned rest = (lanes), lane; rest && (lane = first_lane(rest), 1); rest &= rest - 1)
 
-/* exp(x) for -700 < x <= 0, to a relative 1e-10: 2^k times a Chebyshev fit of the rest. */
-INLINE vec exponential(vec x) {
-    static const double c[] = {
-        0.9999999999595287, 0.9999999999797725, 0.5000000107789764, 0.166666668911487,
-        0.04166621816241058, 0.008333266078270025, 0.001394858827351552, 0.000199158775119195};
-    const double rounder = 0x1.8p52 + 1023; /* adding it leaves k's exponent in the low bits */
-    vec shifted = x * M_LOG2E + rounder;
-    vec r = x - (shifted - rounder) * M_LN2, r2 = r * r;
-    vec low = (c[3] * r + c[2]) * r2 + (c[1] * r + c[0]);
-    vec high = (c[7] * r + c[6]) * r2 + (c[5] * r + c[4]);
-    return (high * (r2 * r2) + low) * (vec)((bits)shifted << 52);
-}
-
-/* ln(x) for normal x > 0, to 1e-14: with x = 2^k m, ln(m) = 2 artanh((m - 1)/(m + 1)). */
-INLINE vec logarithm(vec x) {
-    static const double c[] = {
-        1.99999999999995, 0.6666666667958627, 0.3999999488029863, 0.2857216749421809,
-        0.2217419320455382, 0.1960891103421518};
-    bits exponent = ((bits)x + ((bits)splat(1) - (bits)splat(M_SQRT1_2))) >> 52;
-    vec m = (vec)((bits)x - ((exponent - 1023) << 52));
-    vec k = (vec)(exponent | (bits)splat(0x1p52)) - (0x1p52 + 1023);
-    vec s = (m - 1) / (m + 1), s2 = s * s, s4 = s2 * s2;
-    vec series = ((c[5] * s2 + c[4]) * s4 + (c[3] * s2 + c[2])) * s4 + (c[1] * s2 + c[0]);
-    return series * s + k * M_LN2;
-}
-
 /* Neighbouring values; lanes beyond `count` repeat the first. */
 INLINE vec load(const double *from, int count) {
     vec value;
@@ -114,4 +103,5 @@ INLINE int lanes_left(int64_t first, int64_t total) {
     return total - first < LANES ? (int)(total - first) : LANES;
 }
 
+#include "elementary.h"
 #include "dense.h"

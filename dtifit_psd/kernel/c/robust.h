@@ -34,8 +34,6 @@ typedef struct {
     vec freedom, squares, magnitudes;
 } residual_sums;
 
-typedef float singles __attribute__((vector_size(4 * LANES)));
-
 FUNCTION void load_rates(const judging *in, judged_sample *samples, int64_t first, int used) {
     RANGE(n, 0, in->samples) {
         vec dropout = splat(0), spike = splat(0);
@@ -118,14 +116,19 @@ INLINE vec deleted_variance(const judging *in, const judged_sample *s, int n, ve
     return larger(larger(noise, splat(in->least_noise)) * s->spread, model_error * model_error);
 }
 
+INLINE vec bounded_weight(const judging *in, const judged_sample *s, vec weight) {
+    weight = choose(s->freedom > in->least_freedom, weight, splat(1));
+    return choose(s->given > 0, larger(weight, splat(in->least_weight)), splat(0));
+}
+
 /* Gives the sample its new weight, and its terms in the next Gauss-Newton step. */
 INLINE void reweigh(const judging *in, judged_sample *s, int n, vec weight, workspace *w) {
-    weight = choose(s->freedom > in->least_freedom, weight, splat(1));
-    s->weight = choose(s->given > 0, larger(weight, splat(in->least_weight)), splat(0));
-    vec predicted = s->predicted, step = smaller(s->signal - predicted, 2 * predicted);
-    s->leverage_factor = s->given * predicted * predicted;
-    w->weights[n] = s->leverage_factor * s->weight;
-    w->response[n] = w->weights[n] * s->log_predicted + s->given * s->weight * predicted * step;
+    weight = bounded_weight(in, s, weight);
+    const vec predicted = s->predicted, step = smaller(s->signal - predicted, 2 * predicted);
+    const vec slope = s->given * predicted, weighted_slope = slope * weight;
+    w->response[n] = weighted_slope * (predicted * s->log_predicted + step);
+    w->weights[n] = weighted_slope * predicted;
+    s->weight = weight, s->leverage_factor = slope * predicted;
 }
 
 FUNCTION void weigh_by_cauchy(const judging *in, judged_sample *restrict samples, workspace *w,
@@ -157,23 +160,26 @@ FUNCTION void weigh_by_mixture(const judging *in, judged_sample *restrict sample
         vec variance = deleted_variance(in, s, n, others_noise);
         vec squared_error = s->squared * s->spread, relative = in->relative_margin * s->predicted;
         vec margin = choose(is_low, splat(in->dropout_margin), splat(in->spike_margin)) * variance;
-        distance[n] = smaller(squared_error / variance, splat(100));
+        vec per_deviation = reciprocal_root(variance);
+        vec scaled_error = squared_error * per_deviation;
+        distance[n] = smaller(scaled_error * per_deviation, splat(100));
         vec above_floor = smaller(s->predicted * per_range, splat(1));
         EACH(squaring, 3) above_floor *= above_floor;
         for_outlier[n] = choose(is_low, s->dropout_odds * above_floor, s->spike_odds) *
-                         in->density_gain * squared_error * root(2 * M_PI * variance);
+                         (in->density_gain * sqrt(2 * M_PI)) * scaled_error * variance;
         for_sound[n] = (squared_error + margin + relative * relative) *
                        larger(s->predicted, least_range);
     }
     RANGE(n, 0, in->samples) {
         judged_sample *s = samples + n;
         vec outlier = for_outlier[n], sound = for_sound[n] * exponential(-0.5 * distance[n]);
+        vec weight = sound / (sound + outlier * s->spread);
         if (probability) {
             mask judged = (s->given > 0) & (s->freedom > in->least_freedom);
             vec signed_outlier = choose(s->signal < s->predicted, -outlier, outlier);
             probability[n] = choose(judged, signed_outlier / (outlier + sound), splat(0));
-        }
-        reweigh(in, s, n, sound / (sound + outlier * s->spread), w);
+            s->weight = bounded_weight(in, s, weight);
+        } else reweigh(in, s, n, weight, w);
     }
 }
 
@@ -195,7 +201,7 @@ FUNCTION void judge_lanes(const judging *in, judged_sample *samples, workspace *
         lost += choose(is_kept, splat(0), splat(1));
         vec given = in->user_weights ? load(in->user_weights + at, used) : splat(1);
         store(in->weights + at, used, samples[n].weight * given);
-        singles narrow = __builtin_convertvector(probability[n], singles);
+        singles narrow = to_singles(probability[n]);
         if (used == LANES) memcpy(in->probability + at, &narrow, sizeof narrow);
         else memcpy(in->probability + at, &narrow, used * sizeof(float));
     }

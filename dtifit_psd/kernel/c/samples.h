@@ -11,26 +11,54 @@ typedef struct {
     uint8_t *altered; /* (voxels): a sample was replaced */
 } stored_samples;
 
-#define READ_AS(kind)                                                              \
-    for (int64_t n = 0; n < samples; n++) {                                        \
-        const kind *row = (const kind *)(in->values + n * in->stride) + first;     \
-        double value[LANES];                                                       \
-        __builtin_prefetch(row + ahead);                                           \
-        if (used == LANES) {                                                       \
-            _Pragma("GCC unroll 1") EACH_LANE value[lane] = row[lane];             \
-        } else EACH_LANE value[lane] = row[lane < used ? lane : 0];                \
-        signal[n] = load(value, LANES) * slope + intercept;                        \
+typedef int16_t shorts __attribute__((vector_size(2 * LANES)));
+typedef uint16_t unsigned_shorts __attribute__((vector_size(2 * LANES)));
+
+#if defined(INTRINSIC) && LANES == 8
+INLINE vec from_shorts(shorts a) {
+    return from_integers((integers)_mm256_cvtepi16_epi32((__m128i)a));
+}
+INLINE vec from_unsigned_shorts(unsigned_shorts a) {
+    return from_integers((integers)_mm256_cvtepu16_epi32((__m128i)a));
+}
+#else
+INLINE vec from_shorts(shorts a) { return from_integers(__builtin_convertvector(a, integers)); }
+INLINE vec from_unsigned_shorts(unsigned_shorts a) {
+    return from_integers(__builtin_convertvector(a, integers));
+}
+#endif
+
+#define READ_AS(kind, in_lanes, convert)                                       \
+    for (int64_t n = 0; n < samples; n++) {                                    \
+        const kind *row = (const kind *)(values + n * stride) + first;         \
+        vec value;                                                             \
+        if (ahead) __builtin_prefetch(row + ahead);                            \
+        if (used == LANES) {                                                   \
+            in_lanes stored;                                                   \
+            memcpy(&stored, row, sizeof stored);                               \
+            value = convert(stored);                                           \
+        } else EACH_LANE value[lane] = row[lane < used ? lane : 0];            \
+        signal[n] = value * slope + intercept;                                 \
     }
+
+/* How many voxels ahead of `first` to fetch into the cache. */
+INLINE int look_ahead(int64_t first, int64_t voxels) { return first + 32 < voxels ? 32 : 0; }
+
+INLINE void read_lanes(const stored_samples *in, int64_t samples, int64_t first, int used,
+                       int ahead, vec *restrict signal) {
+    const char *values = in->values;
+    const int64_t stride = in->stride;
+    const double slope = in->slope, intercept = in->intercept;
+    if (in->type == INT16) READ_AS(int16_t, shorts, from_shorts)
+    else if (in->type == UINT16) READ_AS(uint16_t, unsigned_shorts, from_unsigned_shorts)
+    else if (in->type == FLOAT32) READ_AS(float, singles, from_singles)
+    else READ_AS(double, vec, (vec))
+}
 
 /* The scaled samples of the voxels from `first` on. */
 FUNCTION void read_stored(const stored_samples *in, int64_t samples, int64_t first, int64_t voxels,
                           vec *restrict signal) {
-    const int used = lanes_left(first, voxels), ahead = first + 32 < voxels ? 32 : 0;
-    const double slope = in->slope, intercept = in->intercept;
-    if (in->type == INT16) READ_AS(int16_t)
-    else if (in->type == UINT16) READ_AS(uint16_t)
-    else if (in->type == FLOAT32) READ_AS(float)
-    else READ_AS(double)
+    read_lanes(in, samples, first, lanes_left(first, voxels), look_ahead(first, voxels), signal);
 }
 
 /* Returns each voxel's least weight. */
@@ -39,7 +67,7 @@ FUNCTION vec observe(const stored_samples *in, int64_t samples, int64_t first, i
     const int used = lanes_left(first, voxels);
     const double negligible = in->negligible;
     vec *signal = log_signal;
-    read_stored(in, samples, first, voxels, signal);
+    read_lanes(in, samples, first, used, 0, signal);
 
     vec peak = signal[0], lowest = signal[0], zero_if_finite = splat(0);
     for (int64_t n = 0; n < samples; n++) {
@@ -49,7 +77,8 @@ FUNCTION vec observe(const stored_samples *in, int64_t samples, int64_t first, i
     vec per_unit = 1 / choose(peak > 1e-300, peak, splat(1)), stand_in = splat(1);
     vec least_weight = splat(in->least_weight);
     mask altered = lowest * per_unit <= negligible;
-    if (any(altered)) {
+    const int has_zeros = any(altered);
+    if (has_zeros) {
         vec least = splat(1), zeros = splat(0);
         for (int64_t n = 0; n < samples; n++) {
             vec value = signal[n] * per_unit;
@@ -61,9 +90,13 @@ FUNCTION vec observe(const stored_samples *in, int64_t samples, int64_t first, i
         least_weight = larger(choose(altered, resolution * resolution, splat(0)), least_weight);
     }
     if (!in->weighted) least_weight = splat(1);
-    for (int64_t n = 0; n < samples; n++) {
+    /* Later voxels are fetched here, where the logarithms hide the wait. */
+    const int item = in->type == FLOAT64 ? 8 : in->type == FLOAT32 ? 4 : 2;
+    const char *later = in->values + (first + look_ahead(first, voxels)) * item;
+    for (int64_t n = 0, stride = in->stride; n < samples; n++) {
+        __builtin_prefetch(later + n * stride);
         vec value = signal[n] * per_unit;
-        value = choose(value > negligible, value, stand_in);
+        if (has_zeros) value = choose(value > negligible, value, stand_in);
         log_signal[n] = logarithm(value);
         weights[n] = larger(value * value, least_weight);
     }

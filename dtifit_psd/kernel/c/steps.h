@@ -59,8 +59,8 @@ INLINE vec short_step(int m, const vec *operator, const vec *lu, const vec *prod
                       double sigma, vec *dx, vec *ds) {
     vec mu = cone_trace(m, product) * (1. / m);
     newton_direction(m, operator, lu, product, sigma * mu, dx, ds);
-    vec norms = root(cone_dot(m, dx, dx) * cone_dot(m, ds, ds));
-    return smaller(sigma * gamma / 2 * mu / norms, splat(1));
+    vec per_norms = reciprocal_root(cone_dot(m, dx, dx) * cone_dot(m, ds, ds));
+    return smaller(sigma * gamma / 2 * mu * per_norms, splat(1));
 }
 
 /* 1/alpha for the step alpha that takes X or S to the boundary of the cone. */

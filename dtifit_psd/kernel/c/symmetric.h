@@ -43,11 +43,11 @@ INLINE mask is_definite(const vec *x) {
 
 /* The lower triangular W with W X W' = I, row by row. */
 INLINE void whitening(const vec *x, vec *w) {
-    w[0] = 1 / root(x[0]);
+    w[0] = reciprocal_root(x[0]);
     vec a = x[1] * M_SQRT1_2 * w[0], b = x[2] * M_SQRT1_2 * w[0];
-    w[2] = 1 / root(x[3] - a * a);
+    w[2] = reciprocal_root(x[3] - a * a);
     vec c = (x[4] * M_SQRT1_2 - a * b) * w[2];
-    w[5] = 1 / root(x[5] - b * b - c * c);
+    w[5] = reciprocal_root(x[5] - b * b - c * c);
     w[1] = -a * w[0] * w[2];
     w[4] = -c * w[2] * w[5];
     w[3] = -(b * w[0] + c * w[1]) * w[5];
@@ -109,11 +109,12 @@ INLINE vec least_whitened_eigenvalue(const vec *w, const vec *y) {
     xx -= mean, yy -= mean, zz -= mean;
     vec square = (xx * xx + yy * yy + zz * zz) * (1. / 6)
                + (xy * xy + xz * xz + yz * yz) * (1. / 3);
-    vec spread = root(square);
+    vec per_spread = reciprocal_root(square + 0x1p-600), spread = square * per_spread;
     vec determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz)
                     + xz * (xy * yz - yy * xz);
     /* Viete's root needs cos(2/3 acos t), which is smooth on [0, 1]: a Chebyshev fit. */
-    vec t = root(larger(0.5 - determinant / (4 * square * spread), splat(0)));
+    vec per_cube = per_spread * per_spread * per_spread;
+    vec t = root(larger(0.5 - 0.25 * determinant * per_cube, splat(0)));
     static const double terms[] = {-0.0021434888, 0.0106232446, -0.0265385404, 0.0515481509,
                                    -0.1108231242, 0.5773334723, 0.5000001627};
     vec cosine = splat(terms[0]);

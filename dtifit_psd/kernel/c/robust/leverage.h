@@ -1,20 +1,19 @@
 /* One weighted fit in each lane, with every sample's prediction and leverage. */
 
-/* The lower triangle of A^-1 from that of A = L D L', in place. */
-INLINE void invert_factored(int p, vec *a) {
-    for (int i = 1; i < p; i++) for (int j = 0; j < i; j++) { /* L^-1 */
-        vec sum = a[i * p + j];
-        for (int k = j + 1; k < i; k++) sum += a[i * p + k] * a[k * p + j];
-        a[i * p + j] = -sum;
+/* The lower triangle of A^-1 from that of A = L D L', in place. LOOP is SPAN or RANGE. */
+#define INVERT_FACTORED(LOOP, p, a)                                    \
+    LOOP(i, 1, p) LOOP(j, 0, i) { /* L^-1 */                           \
+        vec sum = a[i * p + j];                                        \
+        LOOP(k, j + 1, i) sum += a[i * p + k] * a[k * p + j];          \
+        a[i * p + j] = -sum;                                           \
+    }                                                                  \
+    LOOP(i, 0, p) { /* L^-T D^-1 L^-1 */                               \
+        LOOP(j, 0, i) a[i * p + j] *= a[i * p + i];                    \
+        LOOP(k, i + 1, p) {                                            \
+            vec scaled = a[k * p + i] * a[k * p + k];                  \
+            LOOP(j, 0, i + 1) a[i * p + j] += scaled * a[k * p + j];   \
+        }                                                              \
     }
-    for (int i = 0; i < p; i++) { /* L^-T D^-1 L^-1 */
-        for (int j = 0; j < i; j++) a[i * p + j] *= a[i * p + i];
-        for (int k = i + 1; k < p; k++) {
-            vec scaled = a[k * p + i] * a[k * p + k];
-            for (int j = 0; j <= i; j++) a[i * p + j] += scaled * a[k * p + j];
-        }
-    }
-}
 
 /* out[n] = the sum over j of table[n][j] * factors[j]: the transpose of `accumulate`. */
 INLINE void expand(int group, int width, int samples, const double *table, const vec *factors,
@@ -30,26 +29,44 @@ INLINE void expand(int group, int width, int samples, const double *table, const
     }
 }
 
-/* `unrolled` says that p is a small constant. */
-INLINE void predict_with_leverage(int p, int unrolled, int samples, double ridge, workspace *w) {
-    vec sums[MAX_PAIRS + PAIR_GROUP], normal[MAX_COLUMNS * MAX_COLUMNS];
+/* Solves the tensor model's normal equations, and inverts their matrix, all in registers. */
+FUNCTION void invert_tensor_model(const workspace *w, const vec *sums, double ridge,
+                                  vec *restrict solution, vec *restrict inverse) {
+    enum { P = TENSOR_MODEL };
+    vec normal[P * P], x[P];
+    EACH(i, P) EACH(j, i + 1) normal[i * P + j] = normal_entry(w, sums, i, j);
+    EACH(i, P) normal[i * P + i] *= 1 + ridge, x[i] = solution[i];
+    factor_symmetric(P, normal);
+    solve_symmetric(P, normal, x);
+    INVERT_FACTORED(SPAN, P, normal)
+    EACH(i, P) solution[i] = x[i];
+    EACH(i, P) EACH(j, i + 1) inverse[i * P + j] = normal[i * P + j];
+}
+
+FUNCTION void invert_any_model(int p, const workspace *w, const vec *sums, double ridge,
+                               vec *solution, vec *inverse) {
+    assemble_normal(p, w, sums, inverse);
+    RANGE(i, 0, p) inverse[i * p + i] *= 1 + ridge;
+    factor_ldl(p, inverse);
+    solve_factored(p, inverse, solution);
+    INVERT_FACTORED(RANGE, p, inverse)
+}
+
+INLINE void predict_with_leverage(int p, int samples, double ridge, workspace *w) {
+    vec sums[MAX_PAIRS + PAIR_GROUP], inverse[MAX_COLUMNS * MAX_COLUMNS];
     vec solution[MAX_COLUMNS + COLUMN_GROUP];
     accumulate(PAIR_GROUP, w->distinct, samples, w->weights, NULL, w->products, sums);
     accumulate(COLUMN_GROUP, p, samples, w->response, NULL, w->columns, solution);
-    for (int i = 0; i < p; i++) {
-        for (int j = 0; j <= i; j++) {
-            normal[i * p + j] = sums[w->source[pair(i, j)]] * w->factor[pair(i, j)];
-        }
-        normal[i * p + i] *= 1 + ridge;
-    }
-    if (unrolled) factor_symmetric(p, normal), solve_symmetric(p, normal, solution);
-    else factor_ldl(p, normal), solve_factored(p, normal, solution);
-    invert_factored(p, normal);
+    if (p == TENSOR_MODEL) invert_tensor_model(w, sums, ridge, solution, inverse);
+    else invert_any_model(p, w, sums, ridge, solution, inverse);
 
     vec *form = sums; /* a' (A'WA)^-1 a, in terms of the sample's tabulated products */
-    RANGE(k, 0, w->distinct) form[k] = splat(0);
+    int formed = 0;   /* the products are numbered as they are met */
     for (int i = 0; i < p; i++) for (int j = 0; j <= i; j++) {
-        form[w->source[pair(i, j)]] += normal[i * p + j] * (w->factor[pair(i, j)] * (1 + (i != j)));
+        const int k = w->source[pair(i, j)];
+        const vec term = inverse[i * p + j] * (w->factor[pair(i, j)] * (1 + (i != j)));
+        if (k == formed) form[formed++] = term;
+        else form[k] += term;
     }
     expand(COLUMN_GROUP, p, samples, w->columns, solution, w->response);
     expand(PAIR_GROUP, w->distinct, samples, w->products, form, w->weights);
@@ -58,6 +75,6 @@ INLINE void predict_with_leverage(int p, int unrolled, int samples, double ridge
 /* Takes the weights in w->weights, and the response times them in w->response. Replaces the first
  * by each sample's a' (A'WA)^-1 a, and the second by its prediction. */
 FUNCTION void fit_with_leverage(int columns, int samples, double ridge, workspace *w) {
-    if (columns == 7) predict_with_leverage(7, 1, samples, ridge, w);
-    else if (columns <= MAX_COLUMNS) predict_with_leverage(columns, 0, samples, ridge, w);
+    if (columns == TENSOR_MODEL) predict_with_leverage(TENSOR_MODEL, samples, ridge, w);
+    else if (columns <= MAX_COLUMNS) predict_with_leverage(columns, samples, ridge, w);
 }
