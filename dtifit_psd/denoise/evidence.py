@@ -103,7 +103,10 @@ class DenoisedFit(VoxelFit):
             return observations
         return observations.relative_to(self.unit / observations.unit)
 
-    def _fit_unconstrained(self) -> Unconstrained:
+    def _fit_in_one_pass(self, stored: Stored, sample_weights: np.ndarray | None) -> None:
+        """No samples are fitted."""
+
+    def _fit_unconstrained(self, unscreened: Unconstrained | None) -> Unconstrained:
         b, to_fitted = precision.typical_b(self.design), _to_fitted(self.distortion)
         coefficients = np.einsum("...ij,j...->i...", to_fitted, self.belief.mean, order="C")
         coefficients[LOG_S0] -= np.log(self.unit)

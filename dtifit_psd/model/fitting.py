@@ -57,9 +57,13 @@ class VoxelFit:
         self.distortion, has_valid_field = _distortion(grad_dev)
         self.matrix = design.matrix_for(self.distortion)
 
-        self.screened = Screen(design.table, self.conventions.mends_samples)(stored, weights)
+        # A fit of the samples as they are stored shows which few voxels need screening.
+        unscreened = self._fit_in_one_pass(stored, None) if rates is None else None
+        flawed = unscreened and np.flatnonzero(unscreened.altered | np.isnan(unscreened.unit))
+        screen = Screen(design.table, self.conventions.mends_samples)
+        self.screened = screen(stored, weights, flawed)
         self.robust = self._weigh_outliers(rates)
-        self.unconstrained = self._fit_unconstrained()
+        self.unconstrained = self._fit_unconstrained(unscreened)
         self.estimate = self._constrain(self.unconstrained.linear)
         self.s0, self.tensor = self._s0(), self._tensor()
         self.fitted = self.estimate.succeeded & (self.s0 < LARGEST_STORED) & has_valid_field
@@ -79,6 +83,11 @@ class VoxelFit:
     @cached_property
     def observations(self) -> Observations:
         return observe(self.design, self.matrix, self.stored, self.sample_weights)
+
+    @cached_property
+    def outliers(self) -> np.ndarray:
+        """(volumes, voxels): the samples that the robust method rejected, if it was used."""
+        return self.robust.outliers if self.robust else np.zeros(self.stored.values.shape, bool)
 
     @cached_property
     def floor(self) -> np.ndarray:
@@ -111,12 +120,18 @@ class VoxelFit:
 
         return weigh_samples(self.design, self.stored, self.weights, rates)
 
-    def _fit_unconstrained(self) -> Unconstrained:
-        """The kernel goes from stored samples to the fit in one pass, for the usual settings."""
-        usual = self.weights is None and self.design.fits_s0 and not self.conventions.floors_signal
-        if usual and (in_one_pass := self._fit_in_one_pass()):
-            return in_one_pass
-        return self._fit_observations(self.observations)
+    def _fit_unconstrained(self, unscreened: Unconstrained | None) -> Unconstrained:
+        """`unscreened` serves for the voxels that screening left as they were."""
+        fit = unscreened
+        if fit is None or self.screened.wrapped:
+            fit = self._fit_in_one_pass(self.stored, self.sample_weights)
+        if fit is None:
+            return self._fit_observations(self.observations)
+        lacks_samples = np.isnan(fit.unit)
+        lacks_samples[self.screened.fill_voxels] = True
+        if (incomplete := np.flatnonzero(lacks_samples)).size:
+            self._refit(fit, incomplete)
+        return fit
 
     def _fit_observations(self, observations: Observations) -> Unconstrained:
         method = self.design.settings.method
@@ -132,23 +147,22 @@ class VoxelFit:
         linear.coefficients[:, ~observations.usable] = np.nan
         return Unconstrained(linear, observations.unit, observations.altered, observations.least_s0)
 
-    def _fit_in_one_pass(self) -> Unconstrained | None:
-        """None where the kernel cannot serve. Voxels that lack a sample go the general way."""
+    def _fit_in_one_pass(
+        self, stored: Stored, sample_weights: np.ndarray | None
+    ) -> Unconstrained | None:
+        """The kernel's fit for the usual settings, or None. Its unit is NaN where a sample is."""
+        if self.weights is not None or not fits_in_one_pass(self.design):
+            return None
         method = self.design.settings.method
         fields = observe_and_fit(
             self.matrix,
-            self.stored,
+            stored,
             weighted=method != "ols",
             reweightings=REWEIGHTINGS[method],
             constrained_columns=self.design.constrained_count,
-            sample_weights=self.sample_weights,
+            sample_weights=sample_weights,
         )
-        if fields is None:
-            return None
-        fit = Unconstrained(*fields)
-        if (incomplete := np.flatnonzero(np.isnan(fit.unit))).size:
-            self._refit(fit, incomplete)
-        return fit
+        return fields and Unconstrained(*fields)
 
     def _refit(self, fit: Unconstrained, voxels: np.ndarray) -> None:
         stored, weights = self.stored.take(voxels), select_voxels(self.sample_weights, voxels)
@@ -185,7 +199,7 @@ class VoxelFit:
         estimate.status |= Status.SAMPLES_REPLACED.where(self.unconstrained.altered)
         if robust:
             estimate.outlier_probability = robust.outlier_probability
-            estimate.status |= Status.OUTLIERS.where(robust.outliers.any(axis=0))
+            estimate.status |= Status.OUTLIERS.where(self.outliers.any(axis=0))
             estimate.status |= Status.ROBUST_FALLBACK.where(robust.fell_back)
 
     def _clear_failures(self) -> np.ndarray:
@@ -196,6 +210,11 @@ class VoxelFit:
         status = self.estimate.status | np.uint8(Status.FITTED)
         status[failed] = Status.FAILED
         return status
+
+
+def fits_in_one_pass(design: Design) -> bool:
+    """Whether its settings let the kernel go straight from stored samples to the fit."""
+    return design.fits_s0 and not conventions_for(design.settings).floors_signal
 
 
 def _distortion(grad_dev: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | bool]:

@@ -22,6 +22,8 @@ UPPER_TRIANGLE = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 INTEGER_MAPS: dict[str, type] = {"iterations": np.int16} | dict.fromkeys(
     ("status", "mask", "outliers", "implausible"), np.uint8
 )
+# These are made from arrays of (volumes, voxels).
+MAPS_OF_SAMPLES = ("sse", "predicted", "outliers", "mean_weighted", "bvals")
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,8 @@ class Maps:
         return np.where(self.fit.fitted, probability, 0)
 
     def outliers(self) -> np.ndarray:
+        if self.fit.robust:
+            return self.fit.outliers & self.fit.fitted
         from dtifit_psd.model.robust import is_outlier
 
         return is_outlier(self.outlier_probability)

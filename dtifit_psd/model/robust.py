@@ -33,7 +33,7 @@ class RobustWeights(NamedTuple):
 @formerly(doubt="probability")
 def is_outlier(probability: np.ndarray) -> np.ndarray:
     """Whether samples with this signed outlier probability are more likely outliers than not."""
-    return np.abs(probability) >= OUTLIER_PROBABILITY
+    return (probability >= OUTLIER_PROBABILITY) | (probability <= -OUTLIER_PROBABILITY)
 
 
 def weigh_samples(

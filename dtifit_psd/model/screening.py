@@ -3,6 +3,7 @@
 Each voxel is judged by its own samples. One whose samples are all positive is never changed.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,15 +34,24 @@ class Screen:
     """The screening of one scan's chunks. Without `mend`, it only counts."""
 
     def __init__(self, table: GradientTable, mend: bool = True) -> None:
-        self.design, self.mend = trial_design(table), mend
+        self.table, self.mend = table, mend
         self.reference = np.zeros(len(table.bvals), bool)
         self.reference[table.shells[0]] = True
 
-    def __call__(self, stored: Stored, weights: np.ndarray | None) -> Screened:
-        """`weights` are the user's, (volumes, voxels); a sample without weight is not judged."""
-        flawed = _flawed_voxels(stored)
+    @cached_property
+    def design(self) -> np.ndarray:
+        return trial_design(self.table)
+
+    def __call__(
+        self, stored: Stored, weights: np.ndarray | None, flawed: np.ndarray | None = None
+    ) -> Screened:
+        """`weights` are the user's, (volumes, voxels); a sample without weight is not judged.
+
+        `flawed` are the positions of the voxels with a sample that is not positive, if known.
+        """
+        flawed = _flawed_voxels(stored) if flawed is None else flawed
         if not flawed.size:
-            return Screened(stored, np.zeros(len(self.design), int), 0, 0, NO_VOXELS, NO_VOXELS)
+            return Screened(stored, np.zeros(len(self.reference), int), 0, 0, NO_VOXELS, NO_VOXELS)
         if len(flawed) > WORTH_PICKING * stored.values.shape[1]:
             return self._screen(stored, weights)
 

@@ -13,7 +13,8 @@ def scattered(numbers: np.ndarray) -> np.ndarray:
 
     They are multiples of the golden ratio, so the length of an image's rows does not matter.
     """
-    return numbers * (np.sqrt(5) - 1) / 2 % 1
+    multiples = numbers * (np.sqrt(5) - 1) / 2
+    return multiples - np.floor(multiples)
 
 
 def median(values: np.ndarray) -> float:
