@@ -6,6 +6,7 @@ import re
 import resource
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 SCHEDULER_VARIABLES = (
@@ -66,3 +67,10 @@ def granted_memory(root: Path = Path("/")) -> int:
     for folder in _cgroup_folders("memory", root):
         limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
     return min(limit for limit in limits if limit > 0)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc hands freed blocks back to the system, and then every chunk faults them in anew,
+    until it has once seen a larger block freed. This one is never touched, so it costs nothing."""
+    bytes(30 << 20)

@@ -3,7 +3,6 @@
 import errno
 import fcntl
 import os
-import socket
 import time
 from pathlib import Path
 
@@ -61,7 +60,8 @@ def test_a_run_leaves_a_live_runs_work_alone(tmp_path, monkeypatch, local_locks,
     with staged([output], [], force=True) as first:
         first.path(output).write_text("first")
         if second_node == "other":
-            monkeypatch.setattr(socket, "gethostname", lambda: "another-node")
+            another = os.uname_result(("Linux", "another-node", "", "", ""))
+            monkeypatch.setattr(os, "uname", lambda: another)
             monkeypatch.setattr(locks, "_is_running", lambda process: False)
         with staged([output], [], force=True) as second:
             second.path(output).write_text("second")

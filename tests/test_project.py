@@ -11,7 +11,7 @@ from dtifit_psd import __version__
 
 # Each may import only from those before it.
 LAYERS = [
-    {"version", "errors", "former_names"},
+    {"version", "errors", "former_names", "threads"},
     {"notes", "resources", "phantom"},
     {"kernel"},
     {"solver"},

@@ -20,7 +20,7 @@ from dtifit_psd.pipeline import parallel, workers
 
 multiprocessing.set_start_method(sys.argv.pop(1))
 if sys.argv[1] == "eager":
-    parallel.WORTH_WORKERS = 1
+    parallel.WORTH_WORKERS = parallel.WORTH_MORE_THAN_THREADS = parallel.MOST_THREADS = 1
 del sys.argv[1]
 start = workers._Worker.__init__
 workers._Worker.__init__ = lambda *arguments: print("worker") or start(*arguments)

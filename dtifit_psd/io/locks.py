@@ -2,11 +2,10 @@
 
 import errno
 import fcntl
-import hashlib
 import os
 import re
-import socket
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -81,10 +80,10 @@ def exclusive(target: Path, wait: bool = False) -> Iterator[bool]:
 
 
 def _node() -> str:
-    name = os.fsencode(socket.gethostname())
+    name = os.fsencode(os.uname().nodename)
     with suppress(OSError):  # containers on different nodes may have one host name
         name += Path("/proc/sys/kernel/random/boot_id").read_bytes()
-    return hashlib.sha256(name).hexdigest()[:8]
+    return f"{zlib.crc32(name):08x}"
 
 
 def owner_mark() -> str:

@@ -2,9 +2,7 @@
 
 import errno
 import os
-import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,6 +10,7 @@ from pathlib import Path
 
 from dtifit_psd.errors import DtifitError, InputError
 from dtifit_psd.io.locks import exclusive, is_abandoned, owner_mark
+from dtifit_psd.threads import map_on_threads
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 MOST_STALE_READS = 20  # on NFS, a read fails if another node replaces the file meanwhile
@@ -36,6 +35,21 @@ def _remove_if_empty(folders: list[Path]) -> None:
     for folder in folders:
         with suppress(OSError):
             folder.rmdir()
+
+
+def _remove_file(path: str) -> None:
+    with suppress(OSError):
+        os.unlink(path)
+
+
+def _remove_stage(folder: Path, jobs: int = 1) -> None:
+    """Freeing the pages of large earlier results takes a while, so threads share it."""
+    if folder.is_symlink():
+        return
+    tree = list(os.walk(folder, topdown=False))
+    files = [os.path.join(parent, name) for parent, _, names in tree for name in names]
+    map_on_threads(_remove_file, files, jobs)
+    _remove_if_empty([Path(parent) for parent, _, _ in tree])
 
 
 @contextmanager
@@ -81,7 +95,7 @@ class Stage:
 
 @contextmanager
 def staged(
-    outputs: list[Path], inputs: Iterable[Path], force: bool, wait: bool = False
+    outputs: list[Path], inputs: Iterable[Path], force: bool, wait: bool = False, jobs: int = 1
 ) -> Iterator[Stage]:
     """Stage `outputs`, which share a folder. The last one marks the set as complete."""
     marker, inputs = outputs[-1], list(inputs)
@@ -95,11 +109,11 @@ def staged(
                 for name in os.listdir(folder):
                     # Left by a run that was killed outright.
                     if name.startswith(prefix) and is_abandoned(folder / name):
-                        shutil.rmtree(folder / name, ignore_errors=True)
+                        _remove_stage(folder / name)
             with _uninterrupted():
-                hidden = tempfile.mkdtemp(prefix=prefix + owner_mark(), dir=folder)
-                stage = Stage(Path(hidden), outputs)
-                stack.callback(shutil.rmtree, stage.folder, ignore_errors=True)
+                stage = Stage(folder / (prefix + owner_mark() + os.urandom(4).hex()), outputs)
+                stage.folder.mkdir(0o700)
+                stack.callback(_remove_stage, stage.folder, jobs)
             _refuse_clashes(outputs, inputs, force)
             yield stage
             _refuse_clashes(outputs, inputs, force)

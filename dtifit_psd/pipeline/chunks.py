@@ -2,24 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from math import prod
+from math import ceil, prod
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from dtifit_psd.former_names import formerly
 from dtifit_psd.io.voxels import SamplesOnDisk
-from dtifit_psd.model.design import Design
-from dtifit_psd.model.fitting import VoxelFit
-from dtifit_psd.model.maps import Maps, Orientation
+from dtifit_psd.kernel import library
+from dtifit_psd.model.design import TENSOR_SIZE, Design
+from dtifit_psd.model.fitting import VoxelFit, fits_in_one_pass
+from dtifit_psd.model.maps import MAPS_OF_SAMPLES, Maps, Orientation
 from dtifit_psd.model.samples import Stored
 from dtifit_psd.model.status import Status
 from dtifit_psd.plausibility.census import Census, take_census
+from dtifit_psd.resources import keep_freed_memory
 
 if TYPE_CHECKING:
     from dtifit_psd.model.robust import Rates
 
 CHUNK_VOXELS, CHUNK_SAMPLES = 4096, 1 << 20  # the most of each
+# Where NumPy makes no arrays of samples, larger chunks fit the cache, and Python costs less.
+LARGE_CHUNK_VOXELS, LARGE_CHUNK_SAMPLES = 16384, 1 << 21
+EVEN_SHARES = 4  # the number of large chunks is a multiple of this
 CACHE_LINE = 8  # values
 ALWAYS = ("status", "iterations", "gap")
 
@@ -63,6 +68,10 @@ class Voxels:
     def stored(self) -> Stored:
         return Stored(self.samples[..., :], self.slope, self.intercept)
 
+    @property
+    def has_weights(self) -> bool:
+        return self.weights is not None or self.slice_weights is not None
+
     def sample_weights(self) -> np.ndarray | None:
         """The user's weights, (volumes, voxels); None for all ones."""
         if self.slice_weights is not None:
@@ -80,6 +89,11 @@ class Voxels:
     def sum_by_slice(self, values: np.ndarray) -> np.ndarray:
         """From `values` (rows, voxels) to (rows, slices of the grid)."""
         slices = self.slices
+        if values.dtype == bool:  # few are true, so it is faster to count those
+            rows, voxels = np.divmod(np.flatnonzero(values), len(self))
+            shape = len(values), self.slice_count
+            counts = np.bincount(rows * shape[1] + slices[voxels], minlength=prod(shape))
+            return counts.reshape(shape).astype(float)
         runs = np.flatnonzero(np.diff(slices, prepend=-1))
         sums = np.zeros((self.slice_count, len(values)))
         np.add.at(sums, slices[runs], np.add.reduceat(values, runs, axis=1, dtype=float).T)
@@ -107,11 +121,16 @@ class Fitted:
     census: Census = field(default_factory=Census)
     denoising: dict[str, Any] | None = None  # what was done, for the record
 
-    def put(self, start: int, part: "Fitted", total: int) -> None:
-        """Copy `part`'s maps to the voxels from `start` on, among so many in `total`."""
+    def make_room(self, part: "Fitted", total: int) -> None:
+        """For maps like `part`'s, of so many voxels in `total`, unless there is room already."""
         for name, rows in part.maps.items():
             if name not in self.maps:
                 self.maps[name] = np.empty((len(rows), total), rows.dtype)
+
+    def put(self, start: int, part: "Fitted", total: int) -> None:
+        """Copy `part`'s maps to the voxels from `start` on, among so many in `total`."""
+        self.make_room(part, total)
+        for name, rows in part.maps.items():
             self.maps[name][:, start : start + rows.shape[1]] = rows
 
     @formerly(tallies="slice_sums")
@@ -132,17 +151,39 @@ class Job:
     float_type: type = np.float32
     slice_sums: tuple[str, ...] = ()  # keys of SLICE_SUMS
     probe_share: float = 0.0  # of the voxels, which the census keeps
+    large_chunks: bool = False
     extra_cost: ClassVar[int] = 0  # of `map_rows`, in linear fits
 
     @property
     def chunk_size(self) -> int:
-        """An odd number of cache lines, so that a chunk's rows do not share cache sets."""
-        lines = min(CHUNK_VOXELS, CHUNK_SAMPLES // len(self.design.matrix)) // CACHE_LINE
-        return CACHE_LINE * (lines if lines % 2 else lines + 1)
+        """The most voxels in a chunk."""
+        voxels = LARGE_CHUNK_VOXELS if self.large_chunks else CHUNK_VOXELS
+        samples = LARGE_CHUNK_SAMPLES if self.large_chunks else CHUNK_SAMPLES
+        return _odd_cache_lines(min(voxels, samples // len(self.design.matrix)) // CACHE_LINE)
+
+    def chunks(self, voxels: int) -> list[slice]:
+        """Of so many voxels. Large chunks are evened out, so that threads finish together."""
+        size = self.chunk_size
+        if self.large_chunks and voxels > size:
+            count = EVEN_SHARES * ceil(voxels / (size * EVEN_SHARES))
+            size = _odd_cache_lines(ceil(voxels / (count * CACHE_LINE)))
+        return [slice(first, min(first + size, voxels)) for first in range(0, voxels, size)]
+
+    def stays_in_kernel(self, voxels: Voxels) -> bool:
+        """Whether C does all the work on the samples, and NumPy sees only the voxels' results."""
+        design = self.design
+        if voxels.has_weights or self.extra_cost or not library.active():
+            return False
+        if {*self.maps} & {*MAPS_OF_SAMPLES} or {*self.slice_sums} - {"outliers"}:
+            return False
+        is_plain_tensor = design.matrix.shape[1] == 1 + TENSOR_SIZE
+        return is_plain_tensor and fits_in_one_pass(design) and design.settings.method != "nlls"
 
     def run(self, voxels: Voxels, into: Fitted | None = None) -> Fitted:
         """Fit `voxels` a chunk at a time, in this process. `into` may have room for the maps."""
-        _keep_freed_memory()
+        keep_freed_memory()
+        if into is None and 0 < len(voxels) <= self.chunk_size:
+            return self._chunk(voxels.part(slice(None)))
         fitted = into or Fitted()
         for start in range(0, len(voxels), self.chunk_size):
             chunk = self._chunk(voxels.part(slice(start, start + self.chunk_size)))
@@ -170,7 +211,6 @@ class Job:
         )
 
 
-def _keep_freed_memory() -> None:
-    """glibc hands freed blocks back to the system, and then every chunk faults them in anew,
-    until it has once seen a larger block freed. This one is never touched, so it costs nothing."""
-    np.empty(30 << 20, np.uint8)
+def _odd_cache_lines(lines: int) -> int:
+    """A length in values at which the rows of a chunk do not share cache sets."""
+    return CACHE_LINE * (lines if lines % 2 else lines + 1)

@@ -1,20 +1,24 @@
 """Share a scan's chunks among workers. The chunks, and so the results, do not depend on jobs."""
 
 import mmap
+import threading
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
-from dtifit_psd.pipeline.workers import run_tasks, start_method
 from dtifit_psd.plausibility.census import probe_share
+from dtifit_psd.threads import map_on_threads, single_threaded_blas
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 
 CHUNKS_PER_TASK = 4
-WORTH_WORKERS = 4_000_000  # samples of a linear fit; less is over before workers would pay off
+# In samples of a linear fit: less is over before another thread, or process, would pay off.
+WORTH_THREAD, WORTH_WORKERS = 1_000_000, 4_000_000
+WORTH_MORE_THAN_THREADS = 64_000_000
+MOST_THREADS = 4  # they start faster than processes, but more would wait for the GIL
 RELATIVE_COST = {"robust": 3, "nlls": 10}  # where a linear fit is 1
 
 
@@ -50,7 +54,7 @@ def fit_in_chunks(
     if job.design.settings.method == "robust":
         from dtifit_psd.pipeline.survey import with_outlier_rates
 
-        voxels = with_outlier_rates(job, voxels)
+        voxels = with_outlier_rates(job, voxels, min(jobs, MOST_THREADS))
     job = replace(job, probe_share=probe_share(len(job.design.matrix), len(voxels)))
     if not (job.design.settings.denoise or {*job.maps} & {*NOISE_MAPS, *ERROR_BARS}):
         return _share_chunks(job, voxels, tick, jobs)
@@ -61,27 +65,64 @@ def fit_in_chunks(
 
 def _share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: int) -> Fitted:
     """One pass over the voxels."""
-    size = job.chunk_size * CHUNKS_PER_TASK
-    parts = [slice(at, min(at + size, len(voxels))) for at in range(0, len(voxels), size)]
     cost = RELATIVE_COST.get(job.design.settings.method, 1) + job.extra_cost
-    jobs = min(jobs, 1 + len(voxels) * len(job.design.matrix) * cost // WORTH_WORKERS)
+    work = len(voxels) * len(job.design.matrix) * cost
+    job = replace(job, large_chunks=job.stays_in_kernel(voxels))
+    workers = min(jobs, 1 + work // WORTH_WORKERS)
+    if job.large_chunks and (workers <= MOST_THREADS or work < WORTH_MORE_THAN_THREADS):
+        threads = min(jobs, 1 + work // WORTH_THREAD, MOST_THREADS)
+        fitted, results = _fit_on_threads(job, voxels, tick, threads)
+    elif workers > 1:
+        fitted, results = _fit_on_processes(job, voxels, tick, workers)
+    else:
+        fitted, results = _fit_on_threads(job, voxels, tick, 1)
+    for result in results:  # in a fixed order of summation
+        fitted.add(result.slice_sums)
+        fitted.census.add(result.census)
+    return fitted
 
-    if jobs > 1 and start_method() == "fork":
+
+def _fit_on_threads(
+    job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: int
+) -> tuple[Fitted, list[Fitted]]:
+    """The maps, and each chunk's other results."""
+    fitted, making_room = Fitted(), threading.Lock()
+
+    def fit_chunk(part: slice) -> Fitted:
+        chunk = job.run(voxels.part(part))
+        with making_room:
+            fitted.make_room(chunk, len(voxels))
+        fitted.put(part.start, chunk, len(voxels))
+        tick(part.stop - part.start)
+        return replace(chunk, maps={})
+
+    parts = job.chunks(len(voxels))
+    # Finding the BLAS libraries takes longer than fitting a few voxels does.
+    with single_threaded_blas() if len(parts) > 1 else nullcontext():
+        return fitted, map_on_threads(fit_chunk, parts, jobs)
+
+
+def _fit_on_processes(
+    job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: int
+) -> tuple[Fitted, list[Fitted]]:
+    """As `_fit_on_threads`."""
+    from dtifit_psd.pipeline.workers import run_tasks, start_method
+
+    size = job.chunk_size * (1 if job.large_chunks else CHUNKS_PER_TASK)
+    parts = [slice(at, min(at + size, len(voxels))) for at in range(0, len(voxels), size)]
+    if start_method() == "fork":
         fitted = _shared_maps(job, voxels)
         work = partial(_fit_in_place, job, voxels, fitted)
         results = run_tasks(work, parts.__getitem__, len(parts), jobs)
     else:
         fitted = Fitted()
         results = run_tasks(job.run, lambda n: voxels.part(parts[n]), len(parts), jobs)
-    sums = {}
+    others = {}
     with closing(results):
         for number, result in results:
             if isinstance(result, Exception):
                 raise result
             fitted.put(parts[number].start, result, len(voxels))
-            sums[number] = replace(result, maps={})
+            others[number] = replace(result, maps={})
             tick(parts[number].stop - parts[number].start)
-    for number in sorted(sums):  # a fixed order of summation
-        fitted.add(sums[number].slice_sums)
-        fitted.census.add(sums[number].census)
-    return fitted
+    return fitted, [others[number] for number in sorted(others)]

@@ -104,7 +104,10 @@ def run_fit(
     report_files = reporter.files(outputs) if reporter else []
 
     # The last bar outlives the stage, so that it shows until the files are in place.
-    with ExitStack() as bars, staged_outputs(outputs, scan.files, notes, report_files) as stage:
+    with (
+        ExitStack() as bars,
+        staged_outputs(outputs, scan.files, notes, report_files, jobs) as stage,
+    ):
         index, fitted = fit_scan(scan, job, jobs, progress, observer)
         tick = bars.enter_context(progress_bar(progress, "Writing", len(stage.outputs), "file"))
         record = build_record(scan, settings, outputs, fitted)

@@ -23,7 +23,7 @@ from dtifit_psd.model.status import Status
 from dtifit_psd.notes import name_shape
 from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
 from dtifit_psd.pipeline.progress import progress_bar
-from dtifit_psd.pipeline.workers import single_threaded_blas
+from dtifit_psd.threads import single_threaded_blas
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 from dtifit_psd.uncertainty.availability import require_available
 from dtifit_psd.uncertainty.error_bars import ErrorBars

@@ -15,10 +15,12 @@ from dtifit_psd.model.screening import Screen
 from dtifit_psd.model.shell_model import shell_model
 from dtifit_psd.pipeline.chunks import Job, Voxels
 from dtifit_psd.plausibility.sampling import quantiles, scattered
+from dtifit_psd.threads import map_on_threads
 
 VOXELS_PER_SLICE = 100
 LEAST_VOXELS, MOST_VOXELS = 600, 20_000
 ROUNDS = 4
+BLOCK_VOXELS = 1000  # that a thread judges at a time
 FIRST_RATES = (0.05, 0.1)  # of dropouts and spikes; high, or outliers would pass for noise
 LEAST_RATE = 0.0005
 POOLING = 30  # a slice's rate counts this many voxels at the whole scan's rate
@@ -33,7 +35,7 @@ SPREAD_INFLATION = 2.3  # outliers that were missed make voxels' variances seem 
 NORMAL_DECILE_RANGE = 2.563  # in standard deviations
 
 
-def with_outlier_rates(job: Job, voxels: Voxels) -> Voxels:
+def with_outlier_rates(job: Job, voxels: Voxels, jobs: int = 1) -> Voxels:
     """`voxels` with their `outlier_rates`, from a few rounds of expectation-maximisation."""
     table, matrix = job.design.table, shell_model(job.design)
     sample = _sample(voxels)
@@ -47,10 +49,27 @@ def with_outlier_rates(job: Job, voxels: Voxels) -> Voxels:
         stored = Screen(table)(sample.stored, user_weights).stored
         rates = rates._replace(noise=Noise(model_error=_model_error(table, stored, user_weights)))
         for _ in range(ROUNDS):
-            judgement = judge_samples(matrix, stored, user_weights, rates._replace(slices=slices))
+            judgement = _judge(matrix, stored, user_weights, rates._replace(slices=slices), jobs)
             dropout, spike = _updated_rates(rates, sample, judgement)
             rates = Rates(dropout, spike, noise=_updated_noise(rates.noise, judgement))
     return replace(voxels, outlier_rates=rates)
+
+
+def _judge(
+    matrix: np.ndarray, stored: Stored, user_weights: np.ndarray | None, rates: Rates, jobs: int
+) -> Judgement:
+    """`judge_samples`, with the voxels shared among threads."""
+    slices = rates.slices
+    assert slices is not None
+
+    def judge(part: slice) -> Judgement:
+        weights = None if user_weights is None else user_weights[:, part]
+        own = stored._replace(values=stored.values[:, part])
+        return judge_samples(matrix, own, weights, rates._replace(slices=slices[part]))
+
+    parts = [slice(first, first + BLOCK_VOXELS) for first in range(0, len(slices), BLOCK_VOXELS)]
+    fields = zip(*map_on_threads(judge, parts, jobs), strict=True)
+    return Judgement(*(np.concatenate(blocks, axis=-1) for blocks in fields))
 
 
 def _sample(voxels: Voxels) -> Voxels:

@@ -10,13 +10,12 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Generator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from dtifit_psd.errors import DtifitError
+from dtifit_psd.threads import single_threaded_blas as single_threaded_blas
 
 GRACE_SECONDS = 2
 HANDLED = {signal.SIGINT, signal.SIGTERM}
@@ -26,11 +25,6 @@ Result = TypeVar("Result")
 
 class WorkerLost(DtifitError):
     """A worker process died in the middle of a task."""
-
-
-def single_threaded_blas() -> AbstractContextManager[object]:
-    """The cores go to workers, and results then cannot depend on BLAS's thread count."""
-    return threadpool_limits(1)
 
 
 def start_method() -> str:

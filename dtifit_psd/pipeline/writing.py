@@ -1,7 +1,6 @@
 """Write a finished fit: its maps, sidecars and record appear together or not at all."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from dtifit_psd.io.voxels import Tick
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record, as_json, read_record
 from dtifit_psd.pipeline.request import Outputs
+from dtifit_psd.threads import map_on_threads
 
 MOST_WRITERS = 8
 
@@ -31,14 +31,19 @@ def planned_files(outputs: Outputs, report: bool) -> list[Path]:
 
 @contextmanager
 def staged_outputs(
-    outputs: Outputs, sources: Iterable[Path], notes: Notes, extras: Sequence[Path] = ()
+    outputs: Outputs,
+    sources: Iterable[Path],
+    notes: Notes,
+    extras: Sequence[Path] = (),
+    jobs: int = 1,
 ) -> Iterator[Stage]:
     """Claim the maps, sidecars, `extras` and record, and put them in place when the block ends.
 
     Raises before the block if one of them exists without `outputs.force`, or is among `sources`.
     """
     files = [*planned_files(outputs, report=False), *extras]
-    with staged([*files, outputs.record], sources, outputs.force, outputs.wait) as stage:
+    writers = min(jobs, MOST_WRITERS)
+    with staged([*files, outputs.record], sources, outputs.force, outputs.wait, writers) as stage:
         _note_leftovers(outputs, files, notes)
         yield stage
 
@@ -66,15 +71,13 @@ def write_maps(
     `tick` is told how many files each map took.
     """
 
-    def write(name: str) -> int:
+    def write(name: str) -> None:
         paths = [stage.path(path) for path in _map_paths(outputs, name)]
         write_map(paths, name, maps[name], index, like, outputs.storage)
-        return len(paths)
+        tick(len(paths))
 
     largest_first = sorted(outputs.maps, key=lambda name: -maps[name].nbytes)
-    with ThreadPoolExecutor(min(jobs, MOST_WRITERS)) as pool:
-        for count in pool.map(write, largest_first):
-            tick(count)
+    map_on_threads(write, largest_first, min(jobs, MOST_WRITERS))
 
 
 def write_record(

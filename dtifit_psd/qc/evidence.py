@@ -8,12 +8,12 @@ from dtifit_psd.model.design import Design
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted, Voxels
 from dtifit_psd.pipeline.scan import Scan, load_voxels
-from dtifit_psd.pipeline.workers import single_threaded_blas
 from dtifit_psd.qc.motion.estimate import Motion, estimate_motion
 from dtifit_psd.qc.overview import CoarseSeries
 from dtifit_psd.qc.slices import SliceCheck, check_slices, sample_of_slices
 from dtifit_psd.qc.snr import tissue_snr
 from dtifit_psd.qc.tissue import tissue_voxels
+from dtifit_psd.threads import single_threaded_blas
 
 KURTOSIS_MAPS = ("MK", "AK", "RK")
 
