@@ -1,4 +1,4 @@
-from dtifit_psd.cli.main import run
+from dtifit_psd.cli.launch import run
 
 if __name__ == "__main__":
     run()

@@ -46,8 +46,12 @@ def fit_and_summarise(
     from dtifit_psd.io.head_start import HeadStart
 
     with ExitStack() as stack:
-        head_start = None
-        if jobs > 1 and os.path.isfile(inputs.dwi):
+        context = click.get_current_context(silent=True)
+        head_start = context.find_object(HeadStart) if context else None
+        if head_start and (jobs == 1 or head_start.path != inputs.dwi):
+            head_start.close()
+            head_start = None
+        if not head_start and jobs > 1 and os.path.isfile(inputs.dwi):
             head_start = stack.enter_context(closing(HeadStart(inputs.dwi)))
         # Only now, so that the scan inflates while NumPy loads.
         from dtifit_psd.pipeline.run import run_fit

@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,9 +15,14 @@ from dtifit_psd.cli.check import check
 from dtifit_psd.cli.demo import demo
 from dtifit_psd.cli.fit import fit
 from dtifit_psd.cli.fsl import fsl
+from dtifit_psd.cli.launch import tune_interpreter
 from dtifit_psd.cli.messages import printable, say
 from dtifit_psd.errors import DtifitError, SettingError
+from dtifit_psd.threads import BLAS_THREAD_VARIABLES
 from dtifit_psd.version import __version__
+
+if TYPE_CHECKING:
+    from dtifit_psd.io.head_start import HeadStart
 
 
 class Commands(click.Group):
@@ -86,21 +91,18 @@ def _stop(number: int, _: FrameType | None) -> None:
     sys.exit(128 + number)
 
 
-def run() -> None:
-    """The entry point of the process."""
+def run(head_start: "HeadStart | None" = None) -> None:
+    """Be the whole process. `head_start` may be inflating the scan of a `fit` already."""
     # BLAS starts a thread for every core of the node as it loads, which a cluster may forbid.
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+    for name in BLAS_THREAD_VARIABLES:
         os.environ[name] = "1"
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, _stop)
-    # Collecting garbage among the imports, and again at exit, is a tenth of a short run.
-    gc.set_threshold(100_000)
-    # The threads that inflate and compress need the GIL often, but only for a moment.
-    sys.setswitchinterval(1e-4)
+    tune_interpreter()
     if os.path.basename(sys.argv[0]) == "dtifit":  # a link in place of FSL's own
         sys.argv.insert(1, "fsl")
     try:
-        main(prog_name="dtifit-psd")
+        main(prog_name="dtifit-psd", obj=head_start)
     finally:
         gc.freeze()

@@ -4,15 +4,15 @@ import io
 import re
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from isal import igzip_lib, isal_zlib
 
 GZIP_WINDOW = 31
 INPUT_BYTES = 2 << 20  # read at a time; less for a short read, such as a header's
 LONGEST_PIECE = 1 << 20  # bytes inflated at a time
+ALIGNMENT = 16  # bytes; whole pieces end on a multiple of it, so that no sample is split
 LONGEST_HEADER = 1 << 17  # of a gzip member; ISA-L must be given it in one piece
 
 
@@ -20,8 +20,7 @@ class DamagedStream(Exception):
     """What is wrong with a compressed stream, for a message that names its file."""
 
 
-@dataclass(frozen=True)
-class Codec:
+class Codec(NamedTuple):
     name: str
     magic: bytes  # a pattern for the start of each member
     most_inflation: int  # the best ratio that the format can reach
@@ -106,14 +105,16 @@ class Inflater(PieceReader):
     def __init__(self, file: BinaryIO, codec: Codec) -> None:
         self._codec, self._file = codec, file
         self._member, self._input = codec.decompressor(), b""
-        self._ended = False
+        self._ended, self._position = False, 0
 
     def read1(self, size: int = -1) -> bytes:
-        size = LONGEST_PIECE if size < 0 else min(size, LONGEST_PIECE)
+        longest = LONGEST_PIECE - self._position % ALIGNMENT
+        size = longest if size < 0 else min(size, longest)
         while size and not self._ended:
             if self._member.eof:
                 self._start_next_member()
             elif piece := self._inflate(size):
+                self._position += len(piece)
                 return piece
         return b""
 

@@ -59,6 +59,11 @@ class Image:
         return not (self.compressed or self.layout or self.payload or self.series)
 
     @property
+    def one_compressed_file(self) -> bool:
+        """Whether the volumes follow one another in the inflated content of `data_path`."""
+        return self.compressed and not (self.layout or self.payload or self.series)
+
+    @property
     def files(self) -> list[Path]:
         """Every file that holds part of it."""
         if self.series:
@@ -66,11 +71,15 @@ class Image:
         segments = self.payload.segments if self.payload else ()
         return [self.header_path, self.data_path, *(segment.path for segment in segments)]
 
-    def open_content(self) -> AbstractContextManager[Any]:
-        """A stream in which the voxels start at `offset`."""
+    def open_content(self, ahead: bool = False) -> AbstractContextManager[Any]:
+        """A stream in which the voxels start at `offset`. With `ahead`, a thread may inflate it."""
         if self.payload:
             return self.payload.open()
-        return self.head_start.resume() if self.head_start else files.open_input(self.data_path)
+        if self.head_start:
+            return self.head_start.resume()
+        if ahead and self.compressed:
+            return HeadStart(self.data_path).resume()
+        return files.open_input(self.data_path)
 
 
 def _refusal(path: Path, advice: str) -> InputError:

@@ -1,10 +1,11 @@
 """Pass once through an image's voxels: volume by volume, or in the order of the file."""
 
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from math import ceil
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -41,13 +42,15 @@ def scaled(image: Image, stored: np.ndarray) -> np.ndarray:
     return stored * np.float64(image.slope) + image.intercept
 
 
+def _truncated(image: Image, number: int | None) -> InputError:
+    where = "" if number is None else f" in volume {number} of {image.volumes}"
+    return InputError(f"{image.data_path}: the file is truncated{where}. Copy or convert it again.")
+
+
 def fill(stream: BinaryIO, buffer: np.ndarray, image: Image, number: int | None) -> None:
     """Read into all of `buffer`, which belongs to the volume `number`, or to several."""
     if stream.readinto(buffer.view(np.uint8).data) < buffer.nbytes:  # type: ignore[attr-defined]
-        where = "" if number is None else f" in volume {number} of {image.volumes}"
-        raise InputError(
-            f"{image.data_path}: the file is truncated{where}. Copy or convert it again."
-        )
+        raise _truncated(image, number)
 
 
 def _verify_checksum(stream: BinaryIO, image: Image) -> None:
@@ -77,6 +80,37 @@ def stream_blocks(image: Image, used: np.ndarray) -> Iterator[tuple[np.ndarray, 
         _verify_checksum(stream, image)
 
 
+def _read_run(stream: Any, image: Image, number: int, most: int) -> np.ndarray:
+    """The next samples of the volume `number`: those of one inflated piece, which is not copied."""
+    item = image.dtype.itemsize
+    piece = stream.read1(most * item)
+    if lacking := -len(piece) % item:
+        piece = bytes(piece) + stream.read(lacking)
+    if not piece or len(piece) % item:
+        raise _truncated(image, number)
+    return np.frombuffer(piece, image.dtype)
+
+
+def stream_runs(
+    image: Image, used: np.ndarray, jobs: int = 1
+) -> Generator[tuple[int, int, np.ndarray], None, None]:
+    """An image that is `one_compressed_file`, as runs of stored samples from the volumes `used`.
+
+    With each come its volume's position in `used`, and the number of its first voxel.
+    """
+    rows, size = {number: row for row, number in enumerate(used.tolist())}, image.grid.size
+    with image.open_content(ahead=jobs > 1) as stream:
+        skip(stream, image.offset)
+        for number in range(image.volumes):
+            first = 0
+            while first < size:
+                run = _read_run(stream, image, number, size - first)
+                if number in rows:
+                    yield rows[number], first, run
+                first += len(run)
+        _verify_checksum(stream, image)
+
+
 def _stream_interleaved(image: Image, used: np.ndarray, consume: Consumer) -> None:
     count = min(max(BATCH_BYTES // image.volume_bytes, ceil(len(used) / MOST_PASSES)), len(used))
     volumes = allocate(image, count, image.grid.size)
@@ -88,27 +122,37 @@ def _stream_interleaved(image: Image, used: np.ndarray, consume: Consumer) -> No
             consume(row, volume)
 
 
-def _stream_consecutive(image: Image, used: np.ndarray, consume: Consumer, jobs: int) -> None:
+def _read_volumes(
+    image: Image, used: np.ndarray, buffers: int, ahead: bool = False
+) -> Generator[tuple[int, np.ndarray], None, None]:
+    """Each volume in use with its row, in so many `buffers` by turns."""
     rows = {number: row for row, number in enumerate(used.tolist())}
-    overlap = jobs > 1 and len(used) > 1
-    buffers = list(allocate(image, 2 if overlap else 1, image.grid.size))
-    with image.open_content() as stream, ThreadPoolExecutor(1) as helper:
-        pending = None
+    volumes = deque(allocate(image, buffers, image.grid.size))
+    with image.open_content(ahead) as stream:
         skip(stream, image.offset)
         for number in range(image.volumes):
-            fill(stream, buffers[0], image, number)
-            if number not in rows:
-                continue
-            if pending:
-                pending.result()
-            if overlap:
-                pending = helper.submit(consume, rows[number], buffers[0])
-                buffers.reverse()
-            else:
-                consume(rows[number], buffers[0])
-        if pending:
-            pending.result()
+            fill(stream, volumes[0], image, number)
+            if number in rows:
+                yield rows[number], volumes[0]
+                volumes.rotate()
         _verify_checksum(stream, image)
+
+
+def _stream_consecutive(image: Image, used: np.ndarray, consume: Consumer, jobs: int) -> None:
+    overlap = jobs > 1 and len(used) > 1
+    if image.one_compressed_file or not overlap:  # a second core is best spent on inflating
+        with closing(_read_volumes(image, used, 1, ahead=overlap)) as volumes:
+            for row, volume in volumes:
+                consume(row, volume)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    with closing(_read_volumes(image, used, 2)) as volumes, ThreadPoolExecutor(1) as helper:
+        pending = helper.submit(consume, *next(volumes))
+        for row, volume in volumes:
+            pending.result()
+            pending = helper.submit(consume, row, volume)
+        pending.result()
 
 
 def _as_joined(consume: Consumer, first_row: int, part: Image, joined: Image) -> Consumer:
@@ -129,8 +173,8 @@ def _as_joined(consume: Consumer, first_row: int, part: Image, joined: Image) ->
 def stream_volumes(image: Image, used: np.ndarray, consume: Consumer, jobs: int = 1) -> None:
     """Call consume(row, volume) in order, for each of the ascending volume numbers `used`.
 
-    `volume` is flat, in the stored type, and overwritten later. With a second core, the call runs
-    on another thread while the next volume inflates.
+    `volume` is flat, in the stored type, and overwritten later. With a second core, the next
+    volume is read meanwhile, and the call may run on another thread.
     """
     if image.series:
         first = 0

@@ -1,12 +1,13 @@
 """Stream an image's volumes, keeping only the voxels that are wanted, in their stored type."""
 
 from collections.abc import Callable
+from contextlib import closing
 from types import EllipsisType
 from typing import BinaryIO
 
 import numpy as np
 
-from dtifit_psd.io.files import open_input
+from dtifit_psd.io.files import open_stored
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.streaming import (
     Consumer,
@@ -15,12 +16,12 @@ from dtifit_psd.io.streaming import (
     require_memory,
     scaled,
     stream_blocks,
+    stream_runs,
     stream_volumes,
 )
 from dtifit_psd.kernel import library
-from dtifit_psd.kernel.runs import read_runs
+from dtifit_psd.kernel.runs import LONGEST_GAP, read_runs
 
-LONGEST_GAP = 1 << 14  # bytes outside the mask that are cheaper to read than to skip
 Tick = Callable[[int], object]
 
 
@@ -53,19 +54,22 @@ class SamplesOnDisk:
         samples = allocate(image, len(self.used), len(index))
         if not index.size:
             return samples
-        jumps = np.flatnonzero(np.abs(np.diff(index)) * image.dtype.itemsize > LONGEST_GAP) + 1
-        with open_input(image.data_path) as stream:
+        offsets = image.offset + self.used * image.volume_bytes
+        with open_stored(image.data_path) as file:
+            if library.active() and read_runs(file.fileno(), offsets, index, samples):
+                return samples
+            jumps = np.flatnonzero(np.abs(np.diff(index)) * image.dtype.itemsize > LONGEST_GAP) + 1
             for part in map(slice, [0, *jumps], [*jumps, len(index)]):
                 first = int(index[part].min())
-                self._read_span(stream, first, index[part] - first, samples[:, part])
+                spans = offsets + first * image.dtype.itemsize
+                self._read_span(file, spans, index[part] - first, samples[:, part])
         return samples
 
-    def _read_span(self, stream: BinaryIO, first: int, within: np.ndarray, out: np.ndarray) -> None:
-        """Read from each volume the voxels numbered `within`, counted from its voxel `first`."""
+    def _read_span(
+        self, stream: BinaryIO, spans: np.ndarray, within: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Read from each volume the voxels numbered `within`, from its offset in `spans`."""
         image = self.image
-        spans = image.offset + self.used * image.volume_bytes + first * image.dtype.itemsize
-        if library.active() and read_runs(stream.fileno(), spans, within, out):
-            return
         span = np.empty(within.max() + 1, image.dtype)
         for row, number, start in zip(out, self.used.tolist(), spans.tolist(), strict=True):
             stream.seek(start)
@@ -81,6 +85,20 @@ def _gather_interleaved(image: Image, used: np.ndarray, index: np.ndarray) -> np
         start, stop = np.searchsorted(ascending, [first, first + block.shape[1]])
         place = (rows, slice(start, stop)) if in_order else np.ix_(rows, order[start:stop])
         samples[place] = block[:, ascending[start:stop] - first]
+    return samples
+
+
+def _gather_runs(
+    image: Image, used: np.ndarray, index: np.ndarray, jobs: int, tick: Tick
+) -> np.ndarray:
+    """For an ascending `index`. No volume is put together, as most of it is not wanted."""
+    samples = allocate(image, len(used), len(index))
+    with closing(stream_runs(image, used, jobs)) as runs:
+        for row, first, run in runs:
+            start, stop = index.searchsorted([first, first + len(run)])
+            run.take(index[start:stop] - first, out=samples[row, start:stop], mode="wrap")
+            if first + len(run) == image.grid.size:
+                tick(1)
     return samples
 
 
@@ -102,6 +120,8 @@ def read_voxels(
         samples = _gather_interleaved(image, used, index)
         tick(len(used))
         return samples
+    if image.one_compressed_file and not watch and (index[1:] > index[:-1]).all():
+        return _gather_runs(image, used, index, jobs, tick)
     samples = allocate(image, len(used), len(index))
 
     def gather(row: int, volume: np.ndarray) -> None:
