@@ -27,6 +27,7 @@ TUNING = ("step", "jac", "num_iter", "fit_type", "init_params", "weights_method"
 DIPY_OPTIONS = (*TUNING, "min_signal", "fail_is_nan", "return_leverages", "return_lower_triangular")
 PER_VOXEL_OPTIONS = {"weights", "grad_dev", "denoise"}
 PARAMETERS = 12  # of a TensorFit: three eigenvalues, and their eigenvectors
+ROUNDING = 1e-13  # of a tensor's largest element
 DIAGNOSTICS = {"status": np.uint8, "iterations": np.int16, "gap": np.float64}
 
 
@@ -98,7 +99,7 @@ class PositiveTensorModel(TensorModel):
         s0 = _s0_without_floor(result, signal, self.gtab, options)
         # DIPY's own decomposition, so that the eigenvectors have the signs that it would give.
         parameters = np.zeros((*fitted.shape, PARAMETERS))
-        six = lower_triangular(result.tensor[fitted])
+        six = lower_triangular(_without_rounding_noise(result.tensor[fitted]))
         parameters[fitted] = eig_from_lo_tri(six, min_diffusivity=-np.inf)
         if self.kwargs.get("return_leverages"):
             self.extra["leverages"] = self._leverages(parameters, counted, options.get("weights"))
@@ -130,6 +131,13 @@ class PositiveTensorModel(TensorModel):
         leverages = np.zeros(counted.shape)
         leverages[fitted] = (rows * variance).T
         return leverages
+
+
+def _without_rounding_noise(tensors: np.ndarray) -> np.ndarray:
+    """Off the diagonal, it would decide the signs of a simulated diagonal tensor's eigenvectors."""
+    largest = np.abs(tensors).max(axis=(1, 2), keepdims=True)
+    is_noise = (np.abs(tensors) < ROUNDING * largest) & ~np.eye(3, dtype=bool)
+    return np.where(is_noise, 0, tensors)
 
 
 def _s0_without_floor(
