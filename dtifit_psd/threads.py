@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
+from contextvars import copy_context
 from typing import TypeVar
 
 BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -44,7 +45,9 @@ def map_on_threads(
     try:
         with suppress(RuntimeError):  # where no more threads are allowed, fewer do the work
             for _ in range(min(jobs, len(items)) - 1):
-                (helper := threading.Thread(target=take_turns)).start()
+                # The context holds NumPy's rules for floating-point errors.
+                helper = threading.Thread(target=copy_context().run, args=[take_turns])
+                helper.start()
                 helpers.append(helper)
         take_turns()
     finally:

@@ -3,10 +3,12 @@
 test_builds.py runs the tests whose names begin with `test_twin` on other builds too.
 """
 
+import warnings
+
 import numpy as np
 import pytest
 from problems import with_condition
-from support import INSTRUCTION_SETS, RULES, noisy_voxels, tensors_with
+from support import INSTRUCTION_SETS, RULES, noisy_voxels, signal_of, tensors_with
 
 import dtifit_psd
 from dtifit_psd.kernel import library
@@ -77,6 +79,54 @@ def test_twin_eigensystems_are_accurate_at_repeated_eigenvalues(twice, values):
         np.testing.assert_allclose(
             vectors.T * found.T[:, None] @ vectors.T.mT, matrices, atol=2e-17
         )
+
+
+@pytest.mark.parametrize("shift", ["none", "shared", "own"])
+@pytest.mark.parametrize("count", COUNTS)
+def test_twin_tests_of_definiteness_agree_with_the_eigenvalues(twice, count, shift):
+    rng = np.random.default_rng(count)
+    values = rng.normal(1e-3, 1e-3, (count, 1, 3))
+    shift = {"none": 0, "shared": 2e-4, "own": rng.normal(0, 5e-4, count)}[shift]
+    packed = dtifit_psd.pack(tensors_with(values, count, rng)).T.copy()
+    expected = values.min(axis=(1, 2)) > shift
+    packed[3, -1], expected[-1] = np.nan, False
+    for found in twice(lambda: tensors.is_definite(packed, shift)):
+        assert found.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize(("method", "error"), [("ols", 1e-15), ("iwls", 1e-12)])
+def test_twin_logarithms_recover_exact_tensors_over_six_decades(twice, method, error):
+    """The samples fall in every interval of the kernel's tables."""
+    rng = np.random.default_rng(0)
+    _, bvals, bvecs, _ = noisy_voxels(1)
+    truth = tensors_with(rng.uniform(1e-4, 13e-3, (300, 1, 3)), 300, rng)
+    data = signal_of(truth, bvals, bvecs) * 10.0 ** rng.uniform(-20, 20, (300, 1))
+    with warnings.catch_warnings(action="ignore", category=dtifit_psd.InputWarning):
+        for fit in twice(lambda: dtifit_psd.fit(data, bvals, bvecs, method=method)):
+            np.testing.assert_allclose(fit.tensor, truth, rtol=0, atol=error)
+
+
+VOXEL_CHOICES = {
+    "all": lambda rng, size: np.arange(size),
+    "more runs than a span holds": lambda rng, size: np.arange(0, size, 2),
+    "far apart": lambda rng, size: np.flatnonzero(rng.random(size) < 2e-4),
+    "in any order, with repeats": lambda rng, size: rng.integers(size, size=300),
+}
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f8"])
+@pytest.mark.parametrize("choice", VOXEL_CHOICES)
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
+def test_twin_readers_take_any_voxels(monkeypatch, tmp_path, instructions, choice, dtype):
+    monkeypatch.setenv(library.CHOICE_VARIABLE, instructions)
+    rng = np.random.default_rng(0)
+    volumes = rng.integers(256, size=(2, 140_000)).astype(dtype)
+    volumes.tofile(tmp_path / "volumes")
+    within = VOXEL_CHOICES[choice](rng, volumes.shape[1])
+    samples = np.zeros((2, len(within)), dtype)
+    with open(tmp_path / "volumes", "rb") as file:
+        assert read_runs(file.fileno(), np.array([0, volumes.strides[0]]), within, samples)
+    np.testing.assert_array_equal(samples, volumes[:, within])
 
 
 @pytest.mark.parametrize("instructions", INSTRUCTION_SETS)

@@ -25,7 +25,10 @@ from dtifit_psd.pipeline.chunks import TALLIES, Job, Voxels
 from dtifit_psd.pipeline.run import Reporter
 
 RELEASED = ROOT / "tests" / "released"
-INTERFACE = json.loads((RELEASED / "interface-0.1.0.json").read_text())
+INTERFACES = {
+    version: json.loads((RELEASED / f"interface-{version}.json").read_text())
+    for version in ("0.1.0", "0.2.0")
+}
 CHOSEN = "--method robust --bmax 1000 --exclude 3 --flip x --tensor-format mrtrix --maps FA,V1"
 STUDIES = {"default": [], "chosen": [*CHOSEN.split(), "--mask", "none"]}
 FSL_FILES = {"FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3"}
@@ -53,18 +56,22 @@ def key_paths(record, above=()):
             yield from key_paths(value, (*above, key))
 
 
-@pytest.mark.parametrize("command", INTERFACE["commands"])
-def test_every_flag_keeps_its_default_and_choices(command):
+def in_each_release(kind):
+    return [(version, name) for version, listed in INTERFACES.items() for name in listed[kind]]
+
+
+@pytest.mark.parametrize(("version", "command"), in_each_release("commands"))
+def test_every_flag_keeps_its_default_and_choices(version, command):
     current = interface.commands()[command]
-    for spelling, released in INTERFACE["commands"][command].items():
+    for spelling, released in INTERFACES[version]["commands"][command].items():
         option = current[spelling]
         assert (option["is_flag"], option["default"]) == (released["is_flag"], released["default"])
         assert set(released["choices"]) <= set(option["choices"]), spelling
 
 
-@pytest.mark.parametrize("name", INTERFACE["exports"])
-def test_every_export_takes_the_same_calls(name):
-    released, current = INTERFACE["exports"][name], interface.exports()[name]
+@pytest.mark.parametrize(("version", "name"), in_each_release("exports"))
+def test_every_export_takes_the_same_calls(version, name):
+    released, current = INTERFACES[version]["exports"][name], interface.exports()[name]
     assert released.get("members", {}).items() <= current.get("members", {}).items()
     assert set(released.get("bases", [])) <= set(current.get("bases", []))
     parameters = {entry["name"]: entry for entry in current.get("parameters", [])}
@@ -78,10 +85,11 @@ def test_every_export_takes_the_same_calls(name):
     assert all("default" in new or new["kind"].startswith("VAR") for new in parameters.values())
 
 
-def test_every_module_keeps_its_functions_and_classes():
+@pytest.mark.parametrize("version", INTERFACES)
+def test_every_module_keeps_its_functions_and_classes(version):
     missing = [
         f"{module}.{name}"
-        for module, names in INTERFACE["modules"].items()
+        for module, names in INTERFACES[version]["modules"].items()
         for name in names
         if not hasattr(import_module(module), name)
     ]

@@ -3,14 +3,17 @@
 import multiprocessing
 import os
 import sys
+import threading
+import time
 
 import numpy as np
 import pytest
-from support import load, run
+from support import Fit, load, run, save
 from threadpoolctl import threadpool_info
 
 from dtifit_psd import resources
 from dtifit_psd.phantom import Phantom
+from dtifit_psd.pipeline import chunks, parallel
 from dtifit_psd.pipeline.workers import WorkerLost, run_tasks
 
 WITH_START_METHOD = """
@@ -46,6 +49,33 @@ def test_results_do_not_depend_on_jobs_or_start_method(tmp_path, folder, method)
         assert started == (jobs if jobs > 1 else 0)
         results.append([load(tmp_path / f"x_{name}.nii.gz") for name in ("tensor", "V1", "status")])
     np.testing.assert_equal(results[1:], results[:1] * 3)
+
+
+@pytest.mark.parametrize("method", ["iwls", "robust"])
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz"])
+def test_threads_give_what_processes_give(tmp_path, monkeypatch, folder, method, suffix):
+    scan = save(tmp_path / f"dwi{suffix}", load(folder / "dwi.nii.gz").astype(np.int16))
+    mask = save(tmp_path / "mask.nii", load(folder / "mask.nii.gz"))
+    table = "--bvals", folder / "dwi.bval", "--bvecs", folder / "dwi.bvec"
+    monkeypatch.setattr(chunks, "LARGE_CHUNK_VOXELS", 500)
+    monkeypatch.setattr(parallel, "WORTH_THREAD", 1)
+    monkeypatch.setattr(parallel, "WORTH_WORKERS", 1)
+    monkeypatch.setattr(parallel, "WORTH_MORE_THAN_THREADS", 1)
+    fitters, run_job = [], chunks.Job.run
+
+    def watched(*arguments):
+        fitters[-1].add(threading.get_ident())  # a worker process has a list of its own
+        time.sleep(0.002)
+        return run_job(*arguments)
+
+    monkeypatch.setattr(chunks.Job, "run", watched)
+    results = []
+    for jobs in (1, 3, parallel.MOST_THREADS + 1):
+        fitters.append(set())
+        fit = Fit(tmp_path, scan, *table, "-m", mask, "--method", method, "-j", jobs)
+        results.append([fit["tensor"], fit["V1"], fit["status"], fit.said.count("Warning")])
+    assert len(fitters[0]) == 1 < len(fitters[1]) <= 3
+    np.testing.assert_equal(results[1:], results[:1] * 2)
 
 
 def test_a_small_job_stays_in_one_process(tmp_path, folder):
