@@ -22,7 +22,7 @@ def read_runs(descriptor: int, spans: np.ndarray, within: np.ndarray, samples: n
     Row n gets the items numbered `within`, counted from the byte offset `spans[n]`.
     """
     item = samples.itemsize
-    if samples.shape != (len(spans), len(within)) or samples.strides[1] != item:
+    if samples.shape != (len(spans), len(within)) or samples.strides[1] != item or within.min() < 0:
         raise ValueError("the kernel needs a contiguous row of samples for each span")
     arrays = np.ascontiguousarray(spans, np.int64), np.ascontiguousarray(within, np.int64), samples
     sizes = *samples.shape, item, samples.strides[0], LONGEST_GAP
