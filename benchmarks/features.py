@@ -1,4 +1,4 @@
-"""Time what goes beyond the default fit, on the clinical scan: python benchmarks/features.py."""
+"""Time what goes beyond the default fit: python benchmarks/features.py."""
 
 import statistics
 import tempfile
@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import dtifit_psd
 
+REPEATS = 15
 MULTI_SHELL = ("vt_dki_nrrd", "mdt_b1k_b2k", "slicer_451_nhdr", "dib_liquid_crystal")
 
 
@@ -27,7 +28,7 @@ def commands(folder: Path, out: Path, targets: Targets) -> None:
     extras |= {method: ["--method", method] for method in ("robust", "nlls")}
     timed = {name: scans.ours(folder, dwi, out / name, *words) for name, words in extras.items()}
     checked = SHARED / "data/prisma_ortho/dwi.nii.gz" if SHARED.exists() else dwi
-    took = interleaved(timed | {"check": [[*OURS, "check", checked]]}, 7)
+    took = interleaved(timed | {"check": [[*OURS, "check", checked]]}, REPEATS)
     for method, goal in (("robust", 1.4), ("nlls", 4)):
         ratio = took[method] / took["default"]
         targets.at_most(f"`{method}`: time over the default's", ratio, goal)
@@ -35,6 +36,16 @@ def commands(folder: Path, out: Path, targets: Targets) -> None:
     targets.at_most("`--report`: MB", (out / "report/ours_report.html").stat().st_size / 1e6, 3)
     targets.at_most("`--mask auto`: time over the default's", took["auto"] / took["default"], 2)
     targets.at_most(f"`check` on {checked.parent.name}: seconds", took["check"], 2)
+
+
+def robust_on_shells(folder: Path, out: Path, targets: Targets) -> None:
+    """Several shells need a larger model to judge the samples by."""
+    timed = {
+        method: scans.ours(folder, folder / "dwi.nii.gz", out / method, "--method", method)
+        for method in ("robust", "iwls")
+    }
+    robust, default = interleaved(timed, REPEATS).values()
+    targets.at_most(f"`robust` on {folder.name}: time over the default's", robust / default, 1.4)
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -98,6 +109,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as work:
         clinical = scans.scan_folder("clinical", Path(work))
         commands(clinical, Path(work), results)
+        robust_on_shells(scans.scan_folder("research", Path(work)), Path(work), results)
         with threadpool_limits(1):
             estimators(clinical, results)
     with warnings.catch_warnings(action="ignore", category=dtifit_psd.InputWarning):
