@@ -109,11 +109,8 @@ TARGET void EXPORTED(is_definite)(int64_t count, const double *tensors, const do
         const vec shift = shifts ? load(shifts + first, used) : splat(0);
         vec x[6];
         EACH(i, 6) x[i] = load(tensors + i * count + first, used);
-        const vec xx = x[0] - shift, half_xy = x[1] / 2;
-        const vec yy = xx * (x[3] - shift) - half_xy * x[1];
-        const vec zz = xx * (x[5] - shift) - x[2] * x[2] / 2;
-        const vec yz = M_SQRT1_2 * xx * x[4] - half_xy * x[2];
-        const unsigned found = lane_bits((xx > 0) & (yy > 0) & (yy * zz > yz * yz));
+        add_identity(x, -shift);
+        const unsigned found = lane_bits(is_definite(x));
         RANGE(lane, 0, used) definite[first + lane] = found >> lane & 1;
     }
 }
