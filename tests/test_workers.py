@@ -8,10 +8,14 @@ import time
 
 import numpy as np
 import pytest
-from support import Fit, load, run, save
+from support import Fit, load, noisy_voxels, run, save
 from threadpoolctl import threadpool_info
 
 from dtifit_psd import resources
+from dtifit_psd.model.design import build_design
+from dtifit_psd.model.gradients import RawTable, interpret
+from dtifit_psd.model.settings import FitSettings, TableOptions
+from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import Phantom
 from dtifit_psd.pipeline import chunks, parallel
 from dtifit_psd.pipeline.workers import WorkerLost, run_tasks
@@ -76,6 +80,18 @@ def test_threads_give_what_processes_give(tmp_path, monkeypatch, folder, method,
         results.append([fit["tensor"], fit["V1"], fit["status"], fit.said.count("Warning")])
     assert len(fitters[0]) == 1 < len(fitters[1]) <= 3
     np.testing.assert_equal(results[1:], results[:1] * 2)
+
+
+def test_sums_over_slices_do_not_depend_on_jobs_to_the_last_bit(monkeypatch):
+    signal, bvals, bvecs, _ = noisy_voxels(3000)
+    table = interpret(RawTable(bvals, bvecs), len(bvals), TableOptions(), Notes())
+    design = build_design(table, FitSettings())
+    job = chunks.Job(design, ("FA",), masked=True, slice_sums=("predicted",))
+    voxels = chunks.Voxels(signal.T, np.arange(3000), shape=(50, 60, 1))
+    monkeypatch.setattr(chunks, "CHUNK_VOXELS", 100)
+    monkeypatch.setattr(parallel, "WORTH_WORKERS", 1)
+    alone, shared = (parallel.fit_in_chunks(job, voxels, jobs).slice_sums for jobs in (1, 2))
+    np.testing.assert_array_equal(alone["predicted"], shared["predicted"])
 
 
 def test_a_small_job_stays_in_one_process(tmp_path, folder):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from math import ceil, prod
+from math import prod
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 CHUNK_VOXELS, CHUNK_SAMPLES = 4096, 1 << 20  # the most of each
 # Where NumPy makes no arrays of samples, larger chunks fit the cache, and Python costs less.
 LARGE_CHUNK_VOXELS, LARGE_CHUNK_SAMPLES = 16384, 1 << 21
-EVEN_SHARES = 4  # the number of large chunks is a multiple of this
 CACHE_LINE = 8  # values
 ALWAYS = ("status", "iterations", "gap")
 
@@ -159,15 +158,7 @@ class Job:
         """The most voxels in a chunk."""
         voxels = LARGE_CHUNK_VOXELS if self.large_chunks else CHUNK_VOXELS
         samples = LARGE_CHUNK_SAMPLES if self.large_chunks else CHUNK_SAMPLES
-        return _odd_cache_lines(min(voxels, samples // len(self.design.matrix)) // CACHE_LINE)
-
-    def chunks(self, voxels: int) -> list[slice]:
-        """Of so many voxels. Large chunks are evened out, so that threads finish together."""
-        size = self.chunk_size
-        if self.large_chunks and voxels > size:
-            count = EVEN_SHARES * ceil(voxels / (size * EVEN_SHARES))
-            size = _odd_cache_lines(ceil(voxels / (count * CACHE_LINE)))
-        return [slice(first, min(first + size, voxels)) for first in range(0, voxels, size)]
+        return odd_cache_lines(min(voxels, samples // len(self.design.matrix)) // CACHE_LINE)
 
     def stays_in_kernel(self, voxels: Voxels) -> bool:
         """Whether C does all the work on the samples, and NumPy sees only the voxels' results."""
@@ -211,6 +202,6 @@ class Job:
         )
 
 
-def _odd_cache_lines(lines: int) -> int:
+def odd_cache_lines(lines: int) -> int:
     """A length in values at which the rows of a chunk do not share cache sets."""
     return CACHE_LINE * (lines if lines % 2 else lines + 1)

@@ -6,15 +6,17 @@ from collections.abc import Callable
 from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
+from math import ceil
 
 import numpy as np
 
-from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
+from dtifit_psd.pipeline.chunks import CACHE_LINE, Fitted, Job, Voxels, odd_cache_lines
 from dtifit_psd.plausibility.census import probe_share
 from dtifit_psd.threads import map_on_threads, single_threaded_blas
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 
 CHUNKS_PER_TASK = 4
+EVEN_SHARES = 4  # the number of large chunks is a multiple of this
 # In samples of a linear fit: less is over before another thread, or process, would pay off.
 WORTH_THREAD, WORTH_WORKERS = 1_000_000, 4_000_000
 WORTH_MORE_THAN_THREADS = 64_000_000
@@ -68,48 +70,54 @@ def _share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs:
     cost = RELATIVE_COST.get(job.design.settings.method, 1) + job.extra_cost
     work = len(voxels) * len(job.design.matrix) * cost
     job = replace(job, large_chunks=job.stays_in_kernel(voxels))
+    parts = _parts(job, len(voxels))
     workers = min(jobs, 1 + work // WORTH_WORKERS)
     if job.large_chunks and (workers <= MOST_THREADS or work < WORTH_MORE_THAN_THREADS):
         threads = min(jobs, 1 + work // WORTH_THREAD, MOST_THREADS)
-        fitted, results = _fit_on_threads(job, voxels, tick, threads)
-    elif workers > 1:
-        fitted, results = _fit_on_processes(job, voxels, tick, workers)
+        fitted, results = _fit_on_threads(job, voxels, parts, tick, threads)
     else:
-        fitted, results = _fit_on_threads(job, voxels, tick, 1)
+        share = _fit_on_processes if workers > 1 else _fit_on_threads
+        fitted, results = share(job, voxels, parts, tick, workers)
     for result in results:  # in a fixed order of summation
         fitted.add(result.slice_sums)
         fitted.census.add(result.census)
     return fitted
 
 
+def _parts(job: Job, voxels: int) -> list[slice]:
+    """What a worker fits at a time. Large chunks are evened out, so that threads end together."""
+    size = job.chunk_size * (1 if job.large_chunks else CHUNKS_PER_TASK)
+    if job.large_chunks and voxels > size:
+        count = EVEN_SHARES * ceil(voxels / (size * EVEN_SHARES))
+        size = odd_cache_lines(ceil(voxels / (count * CACHE_LINE)))
+    return [slice(first, min(first + size, voxels)) for first in range(0, voxels, size)]
+
+
 def _fit_on_threads(
-    job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: int
+    job: Job, voxels: Voxels, parts: list[slice], tick: Callable[[int], object], jobs: int
 ) -> tuple[Fitted, list[Fitted]]:
-    """The maps, and each chunk's other results."""
+    """The maps, and each part's other results."""
     fitted, making_room = Fitted(), threading.Lock()
 
-    def fit_chunk(part: slice) -> Fitted:
-        chunk = job.run(voxels.part(part))
+    def fit_part(part: slice) -> Fitted:
+        result = job.run(voxels.part(part))
         with making_room:
-            fitted.make_room(chunk, len(voxels))
-        fitted.put(part.start, chunk, len(voxels))
+            fitted.make_room(result, len(voxels))
+        fitted.put(part.start, result, len(voxels))
         tick(part.stop - part.start)
-        return replace(chunk, maps={})
+        return replace(result, maps={})
 
-    parts = job.chunks(len(voxels))
     # Finding the BLAS libraries takes longer than fitting a few voxels does.
     with single_threaded_blas() if len(parts) > 1 else nullcontext():
-        return fitted, map_on_threads(fit_chunk, parts, jobs)
+        return fitted, map_on_threads(fit_part, parts, jobs)
 
 
 def _fit_on_processes(
-    job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: int
+    job: Job, voxels: Voxels, parts: list[slice], tick: Callable[[int], object], jobs: int
 ) -> tuple[Fitted, list[Fitted]]:
     """As `_fit_on_threads`."""
     from dtifit_psd.pipeline.workers import run_tasks, start_method
 
-    size = job.chunk_size * (1 if job.large_chunks else CHUNKS_PER_TASK)
-    parts = [slice(at, min(at + size, len(voxels))) for at in range(0, len(voxels), size)]
     if start_method() == "fork":
         fitted = _shared_maps(job, voxels)
         work = partial(_fit_in_place, job, voxels, fitted)
