@@ -27,19 +27,23 @@ def map_on_threads(
     """[work(item) for item in items], on this thread and up to `jobs` − 1 others.
 
     After an error or Ctrl-C no more items are begun, and it is raised once those in hand are done.
+    Of several errors, that of the first item is raised.
     """
     results: dict[int, Result] = {}
-    errors: list[BaseException] = []
+    errors: dict[int, BaseException] = {}
     numbers = list(range(len(items)))
     waiting = iter(numbers)
 
     def take_turns() -> None:
-        try:
-            for number in waiting:
+        for number in waiting:
+            try:
                 results[number] = work(items[number])
-        except BaseException as error:
-            numbers.clear()
-            errors.append(error)
+            except Exception as error:
+                numbers.clear()
+                errors[number] = error
+            except BaseException as stop:  # Ctrl-C comes before any error
+                numbers.clear()
+                errors[-1] = stop
 
     helpers = []
     try:
@@ -55,5 +59,5 @@ def map_on_threads(
         for helper in helpers:
             helper.join()
     if errors:
-        raise errors[0]
+        raise errors[min(errors)]
     return [results[number] for number in range(len(items))]

@@ -47,6 +47,18 @@ def test_an_error_waits_for_the_work_in_hand_and_begins_no_more(error, on_helper
     assert len(finished) == 1
 
 
+def test_the_first_items_error_is_raised_though_it_comes_last():
+    both = threading.Barrier(2, timeout=30)
+
+    def work(number):
+        both.wait()
+        time.sleep(0.1 * (number == 0))
+        raise ValueError(f"item {number}")
+
+    with pytest.raises(ValueError, match="item 0"):
+        map_on_threads(work, range(2), 2)
+
+
 def test_the_work_is_done_where_no_thread_may_start(monkeypatch):
     def refuse(_):
         raise RuntimeError("can't start new thread")

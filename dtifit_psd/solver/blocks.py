@@ -12,6 +12,7 @@ from dtifit_psd.solver.dispatch import kernel_serves, solve_packed
 from dtifit_psd.solver.interior import CONDITION_LIMIT
 from dtifit_psd.solver.settings import SolverSettings
 from dtifit_psd.solver.solution import Answers, Outcome, Solution
+from dtifit_psd.threads import map_on_threads
 
 BLOCK_VALUES = 1 << 18  # of each working array: 2 MB, whatever the batch's size
 KERNEL_BLOCK = 256  # problems; lanes stand idle at a block's end, so it should not be smaller
@@ -90,13 +91,7 @@ def _gather(
         whole.put(part, block)
         return block.history or []
 
-    if jobs == 1:
-        histories = list(map(fill, parts))
-    else:
-        from concurrent.futures import ThreadPoolExecutor
-
-        with ThreadPoolExecutor(jobs) as pool:  # the kernel and LAPACK release the GIL
-            histories = list(pool.map(fill, parts))
+    histories = map_on_threads(fill, parts, jobs)
     return whole._replace(history=[entry for history in histories for entry in history])
 
 
