@@ -8,7 +8,7 @@ from dipy.segment.mask import median_otsu
 from measure import SHARED
 
 import dtifit_psd
-from dtifit_psd.model.tensors import outer_products
+from dtifit_psd.gradients.directions import outer_products
 from dtifit_psd.phantom import gradient_scheme, rician
 
 SLAB = 8  # slices of each real scan, as DIPY's mppca needs minutes for a whole one

@@ -16,15 +16,15 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import dtifit_psd
-from dtifit_psd.io.grid import Grid
-from dtifit_psd.model.gradients import RawTable, interpret
-from dtifit_psd.model.settings import TableOptions
+from dtifit_psd.alignment.coarse import CoarseSeries
+from dtifit_psd.alignment.estimate import Motion, estimate_motion
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable, interpret
+from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.notes import Notes
-from dtifit_psd.plausibility.probe import is_tissue
 from dtifit_psd.qc.axes import CANDIDATES, judge_axes
 from dtifit_psd.qc.continuity import Fibres
-from dtifit_psd.qc.motion.estimate import Motion, estimate_motion
-from dtifit_psd.qc.overview import CoarseSeries
 
 MOVED_BRAIN = "philips_bangalore"
 BRAINS = [

@@ -15,8 +15,8 @@ import click
 import scans
 from measure import OURS, Targets, hardware, interleaved, peak_megabytes, table
 
-from dtifit_psd.model.design import build_design
-from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.fitting.design import build_design
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import Phantom
 from dtifit_psd.pipeline.chunks import Job

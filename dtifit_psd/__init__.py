@@ -7,23 +7,27 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dtifit_psd import former_names
 from dtifit_psd.errors import DtifitError, InputError, InputWarning
 from dtifit_psd.version import __version__
 
 if TYPE_CHECKING:
-    from dtifit_psd.api import FitResult, fit
+    from dtifit_psd.api import fit
     from dtifit_psd.dipy_model import PositiveTensorModel
-    from dtifit_psd.model.status import Status
+    from dtifit_psd.fitting.status import Status
+    from dtifit_psd.result import FitResult
     from dtifit_psd.solver.projection import project, solve
     from dtifit_psd.solver.solution import Outcome, Solution
     from dtifit_psd.solver.symmetric import pack, unpack
     from dtifit_psd.solver.theory import centrality, closed_form, iteration_bound
 
+former_names.install()
+
 # Loaded on first use, so that `dtifit-psd --help` does not wait for NumPy.
 _HOMES = {
     "api": ("FitResult", "fit"),
     "dipy_model": ("PositiveTensorModel",),
-    "model.status": ("Status",),
+    "fitting.status": ("Status",),
     "solver.projection": ("project", "solve"),
     "solver.solution": ("Outcome", "Solution"),
     "solver.symmetric": ("pack", "unpack"),

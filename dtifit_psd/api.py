@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtifit_psd.errors import InputError, InputWarning, SettingError
+from dtifit_psd.fitting.design import build_design
+from dtifit_psd.fitting.maps import Orientation
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.shells import REFERENCE_B
 from dtifit_psd.kernel import library
-from dtifit_psd.model.design import build_design
-from dtifit_psd.model.maps import Orientation
-from dtifit_psd.model.settings import FitSettings, TableOptions
-from dtifit_psd.model.shells import REFERENCE_B
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Job
 from dtifit_psd.pipeline.parallel import fit_in_chunks
@@ -118,7 +119,7 @@ def fit(
     )
     voxels = source.voxels
     fitted = fit_in_chunks(job, voxels, jobs)
-    review(job.design, fitted.census, len(voxels), source.name, notes, voxels.gains_differ)
+    review(job.design, fitted.summary, len(voxels), source.name, notes, voxels.gains_differ)
     count_voxels(fitted, source.name, notes)
     for text in notes.warnings:
         warnings.warn(text, InputWarning, stacklevel=2)

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from dtifit_psd import api
 from dtifit_psd.errors import InputError, InputWarning, NothingFitted
-from dtifit_psd.model.least_squares import weighted_fit
-from dtifit_psd.model.settings import FitSettings
-from dtifit_psd.model.status import Status
+from dtifit_psd.fitting.least_squares import weighted_fit
+from dtifit_psd.fitting.status import Status
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.solver.settings import require_choice
 
 DIPY_METHODS = (

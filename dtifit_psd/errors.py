@@ -1,8 +1,18 @@
 """The exceptions that carry a message for the user: what was found, and the remedy."""
 
+from dtifit_psd.notes import Remedy, with_remedies
+
 
 class DtifitError(Exception):
-    """A run cannot go on. The command line prints the message, without a traceback."""
+    """A run cannot go on. The command line prints the message, without a traceback.
+
+    Advice that needs an option is given as `remedies`, after a `cause` without its full stop, so
+    that a command can leave out what it would refuse.
+    """
+
+    def __init__(self, cause: object = "", *remedies: Remedy) -> None:
+        super().__init__(f"{with_remedies(str(cause), remedies)}." if remedies else cause)
+        self.cause, self.remedies = cause, remedies
 
 
 class InputError(DtifitError, ValueError):

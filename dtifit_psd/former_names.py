@@ -1,35 +1,165 @@
-"""Keep a released argument or attribute working under the name that it was released with."""
+"""Every released name that has changed. The old one still works, with a DeprecationWarning.
 
+An import hook serves the table, so no other module knows of an old name.
+"""
+
+import sys
+import warnings
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar
+from functools import partial, wraps
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
 
-Renamed = TypeVar("Renamed", bound=Callable[..., Any])
+PACKAGE = "dtifit_psd."
+# A row is a released module; then, in order, the modules in which to look for the names that it
+# lost, and old=new for any of those that were renamed. A * stands for each name in the braces.
+# Owner.old=new renames a keyword or an attribute of that module's own class or function.
+TABLE = """
+model
+model.{constraint,fill,least_squares,maps,nonlinear,outliers,robust,samples} fitting.*
+model.{screening,shell_model,status} fitting.*
+model.{conditioning,frames,shells} gradients.*
+model.{brain_mask,morphology} imaging.*
+model.b_units gradients.units
+model.conventions models.fsl.conventions
+model.design fitting.design
+model.directional_kurtosis models.fsl.directional
+model.fitting fitting.voxel_fit
+model.gradients models.design gradients.table gradients.directions interpret=interpret_for_model
+model.kurtosis
+model.kurtosis.{cones,constraint,interior,maps,scheme} models.kurtosis.*
+model.kurtosis.quartics fitting.quartics
+model.map_choice models.map_choice
+model.settings models.settings gradients.options
+model.tensors fitting.tensors gradients.directions
+model.conditioning models.tensor.scheme
+denoise.evidence denoise.likelihood evidence_rows=likelihood_rows
+denoise.field denoise.field Belief=Gaussian
+fitting.constraint Estimate.doubt=outlier_probability
+fitting.least_squares predicted_weights.prior=sample_weights weighted_fit.prior=sample_weights
+fitting.maps Maps.doubt=outlier_probability Maps.emphasised=brightness_weighted
+fitting.nonlinear refine.seen=observations
+fitting.robust RobustWeights.prior=sample_weights RobustWeights.doubt=outlier_probability
+fitting.robust is_outlier.doubt=probability robust_weights.seen=observations
+fitting.samples Observations.prior=sample_weights observe.prior=sample_weights
+io.{headers,locks,map_files,staging,storage,tensor_formats} io.output.*
+io.{b_matrices,dialects,other_tables,spelling,text_table} io.tables.*
+io.alignment io.same_grid
+io.grid imaging.grid
+io.image io.opening
+io.table_agreement io.tables.agreement
+io.table_conflicts io.tables.conflicts
+io.tables io.tables.choice
+kernel.kurtosis kernel.sum_of_squares
+kernel.routines weighted_fit.prior=sample_weights
+pipeline.chunks Voxels.prior=sample_weights Fitted.tallies=slice_sums Job.tallies=slice_sums
+pipeline.chunks pipeline.chunks TALLIES=SLICE_SUMS
+pipeline.chunks Fitted.census=summary Job.probe_share=subsample_share
+pipeline.reporter Reporter.tallies=slice_sums
+pipeline.survey pipeline.outlier_rates
+plausibility.census plausibility.summary Census=SampleSummary take_census=summarise_samples
+plausibility.census probe_share=subsample_share
+plausibility.probe plausibility.tissue_sample imaging.tissue Probe=TissueSample
+plausibility.sampling imaging.subsampling
+qc.evidence qc.measurements Evidence=Measurements
+qc.motion
+qc.motion.{estimate,gradient_effects,points,registration,tracking} alignment.*
+qc.overview alignment.coarse
+qc.views qc.views PicturedEvidence=PicturedMeasurements
+uncertainty.lattice imaging.lattice
+"""
 
 
-def formerly(**new_names: str) -> Callable[[Renamed], Renamed]:
+def _rows() -> dict[str, list[str]]:
+    rows: dict[str, list[str]] = {}
+    for pattern, *words in map(str.split, TABLE.strip().splitlines()):
+        stem, _, choices = pattern.rstrip("}").partition("{")
+        for name in choices.split(","):
+            rows.setdefault(PACKAGE + stem + name, []).extend(w.replace("*", name) for w in words)
+    return rows
+
+
+def _deprecate(old: str, new: str) -> None:
+    warnings.warn(f"{old} is now {new}", DeprecationWarning, stacklevel=3)
+
+
+def _accepting(function: Any, old: str, new: str) -> Any:
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if old in keywords:
+            _deprecate(old, new)
+            keywords[new] = keywords.pop(old)
+        return function(*arguments, **keywords)
+
+    return call
+
+
+def formerly(**new_names: str) -> Callable[[Any], Any]:
     """Decorate with old="new": a function's keywords, or a class's attributes and keywords."""
 
-    def accepting_old_keywords(function: Any) -> Any:
-        @wraps(function)
-        def call(*arguments: Any, **keywords: Any) -> Any:
-            for old in new_names.keys() & keywords.keys():
-                keywords[new_names[old]] = keywords.pop(old)
-            return function(*arguments, **keywords)
-
-        return call
-
     def decorate(renamed: Any) -> Any:
-        if not isinstance(renamed, type):
-            return accepting_old_keywords(renamed)
         for old, new in new_names.items():
-            setattr(renamed, old, _alias(new))
-        for constructor in {"__new__", "__init__", "_replace"} & vars(renamed).keys():
-            setattr(renamed, constructor, accepting_old_keywords(getattr(renamed, constructor)))
+            if not isinstance(renamed, type):
+                renamed = _accepting(renamed, old, new)
+                continue
+            setattr(renamed, old, _alias(old, new))
+            for method in {"__new__", "__init__", "_replace"} & vars(renamed).keys():
+                setattr(renamed, method, _accepting(getattr(renamed, method), old, new))
         return renamed
 
     return decorate
 
 
-def _alias(name: str) -> property:
-    return property(lambda self: getattr(self, name), lambda self, to: setattr(self, name, to))
+def _alias(old: str, new: str) -> property:
+    def get(instance: Any) -> Any:
+        _deprecate(old, new)
+        return getattr(instance, new)
+
+    return property(get, lambda instance, value: setattr(instance, new, value))
+
+
+def _moved(module: ModuleType, words: list[str], name: str) -> Any:
+    """The `__getattr__` of a module in the table. Its submodules are left to the import system."""
+    old = f"{module.__name__}.{name}"
+    if not (name.startswith("__") or (hasattr(module, "__path__") and find_spec(old))):
+        new = dict(word.split("=") for word in words if "=" in word).get(name, name)
+        for home in (import_module(PACKAGE + word) for word in words if "=" not in word):
+            if new in vars(home):
+                _deprecate(old, f"{home.__name__}.{new}")
+                return vars(home)[new]
+    raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+
+class _Importer:
+    """Loads the table's modules: an empty one for each that is gone."""
+
+    rows = _rows()
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if name not in self.rows:
+            return None
+        spec: Any = PathFinder.find_spec(name, path)
+        if spec is None or spec.origin is None:  # a folder of stale bytecode is no module
+            is_package = any(other.startswith(f"{name}.") for other in self.rows)
+            return ModuleSpec(name, self, is_package=is_package)  # type: ignore[arg-type]
+        spec.loader.exec_module = partial(self.exec_module, run=spec.loader.exec_module)
+        return spec
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """The default module will do."""
+
+    def exec_module(self, module: Any, run: Callable[[Any], None] = lambda module: None) -> None:
+        run(module)
+        words = self.rows[module.__name__]
+        module.__getattr__ = partial(_moved, module, words)
+        for member, _, new in (word.partition("=") for word in words):
+            if new and "." in member:
+                owner, old = member.split(".")
+                setattr(module, owner, formerly(**{old: new})(getattr(module, owner)))
+
+
+def install() -> None:
+    sys.meta_path.insert(0, _Importer())

@@ -1,29 +1,85 @@
-"""Warnings and repairs, collected as data so that every front end can show and record them."""
+"""Findings and repairs, collected as data so that every front end can show and record them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partialmethod
+from typing import Any, Literal, NamedTuple
 
 MOST_NAMED = 8
+About = Literal["scan", "table", "run"]  # only the first two bear on a verdict
+
+
+class Remedy(NamedTuple):
+    """A clause of advice, such as "pass --exclude 3", with any option and value that it needs."""
+
+    text: str
+    option: str | None = None
+    value: Any = None
+
+
+def with_remedies(cause: str, remedies: Iterable[Remedy]) -> str:
+    advice = ", or ".join(remedy.text for remedy in remedies)
+    return f"{cause}. {advice[0].upper()}{advice[1:]}" if advice else cause
+
+
+class Finding(NamedTuple):
+    about: About
+    code: str  # the kind of fault, such as "high-shells", for programs to go by
+    subject: str  # the file or argument that has it; empty if there is none
+    text: str  # without its full stop
+    remedies: tuple[Remedy, ...] = ()
+
+    @property
+    def advice(self) -> str:
+        """What was found and what to do, without the subject."""
+        return with_remedies(self.text, self.remedies)
+
+    @property
+    def message(self) -> str:
+        return f"{self.subject}: {self.advice}" if self.subject else self.advice
 
 
 @dataclass
 class Notes:
-    """Each text is a sentence without its full stop. `on_warning` hears of a warning at once."""
+    """`on_warning` hears of a finding at once. A remedy is kept only if all of `accept` do."""
 
     on_warning: Callable[[str], None] | None = None
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # the findings' messages
     repairs: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    accept: list[Callable[[Remedy], bool]] = field(default_factory=list)
+
+    def add(self, finding: Finding, repaired: bool = False) -> None:
+        """Warn of it, once. With `repaired`, the input was read otherwise than it stands."""
+        offered = (r for r in finding.remedies if all(accepts(r) for accepts in self.accept))
+        if (finding := finding._replace(remedies=tuple(offered))) in self.findings:
+            return
+        self.findings.append(finding)
+        self.warnings.append(finding.message)
+        if repaired:
+            self.repairs.append(finding.message)
+        if self.on_warning:
+            self.on_warning(finding.message)
+
+    def _about(
+        self, about: About, code: str, subject: object, text: str, *remedies: Remedy, **how: bool
+    ) -> None:
+        self.add(Finding(about, code, str(subject), text, remedies), **how)
+
+    about_scan = partialmethod(_about, "scan")
+    about_table = partialmethod(_about, "table")
+    about_run = partialmethod(_about, "run")
 
     def warn(self, text: str) -> None:
-        self.warnings.append(text)
-        if self.on_warning:
-            self.on_warning(text)
+        """For a caller's own warning, which has no code."""
+        self.about_scan("other", "", text)
 
     def repair(self, text: str, warn: bool = True) -> None:
-        """Note that an input was read otherwise than it stands; with `warn`, as a warning too."""
-        self.repairs.append(text)
+        """Note a repair. Without `warn` it is only recorded."""
         if warn:
-            self.warn(text)
+            self.about_scan("other", "", text, repaired=True)
+        else:
+            self.repairs.append(text)
 
 
 def name_volumes(numbers: Iterable[int]) -> str:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from dtifit_psd.errors import InputError, InputWarning
-from dtifit_psd.io.storage import Storage
-from dtifit_psd.io.tensor_formats import FORMATS
-from dtifit_psd.model.map_choice import choose_maps
-from dtifit_psd.model.settings import EXTRA_KURTOSIS_MAPS, KURTOSIS_MAPS
+from dtifit_psd.io.output.storage import Storage
+from dtifit_psd.io.output.tensor_formats import FORMATS
+from dtifit_psd.models.map_choice import choose_maps
+from dtifit_psd.models.settings import EXTRA_KURTOSIS_MAPS, KURTOSIS_MAPS
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.parallel import fit_in_chunks

@@ -9,13 +9,16 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 
 from dtifit_psd.errors import InputError, NothingFitted
-from dtifit_psd.io import tables
-from dtifit_psd.io.image import Image, open_image
+from dtifit_psd.fitting.samples import check_weights
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import GradientTable, RawTable
+from dtifit_psd.io.image import Image
 from dtifit_psd.io.memory import image_in_memory
-from dtifit_psd.io.voxels import read_voxels, scaled
-from dtifit_psd.model.gradients import GradientTable, RawTable, interpret
-from dtifit_psd.model.samples import check_weights
-from dtifit_psd.model.settings import TableOptions
+from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.streaming import scaled
+from dtifit_psd.io.tables import choice as tables
+from dtifit_psd.io.voxels import read_voxels
+from dtifit_psd.models.design import interpret_for_model
 from dtifit_psd.notes import Notes, name_shape
 from dtifit_psd.pipeline.chunks import Voxels
 from dtifit_psd.pipeline.request import Inputs, Series
@@ -197,7 +200,7 @@ def _voxel_size(given: Any, space: tuple[int, ...]) -> tuple[float, ...]:
 def _automatic_mask(
     signal: np.ndarray, table: GradientTable, voxel_size: np.ndarray | None, notes: Notes
 ) -> np.ndarray:
-    from dtifit_psd.model.brain_mask import brain_mask
+    from dtifit_psd.imaging.brain_mask import brain_mask
 
     if signal.ndim != 4:
         raise InputError(f'mask="auto" needs 3D volumes, and data has shape {signal.shape}.')
@@ -218,7 +221,7 @@ def _samples_inside(signal: np.ndarray, inside: np.ndarray) -> np.ndarray:
 def _from_array(given: Arguments, options: TableOptions, model: str, notes: Notes) -> Source:
     signal = np.atleast_1d(real_array("data", given.data))
     space, raw_table = signal.shape[:-1], _raw_table(given.bvals, given.bvecs)
-    table = interpret(raw_table, signal.shape[-1], options, notes, model=model)
+    table = interpret_for_model(raw_table, signal.shape[-1], options, notes, model=model)
     voxel_size = _voxel_size(given.voxel_size, space)
 
     masked = given.mask is not None

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from support import REAL, arrays, load, tensors_with
 
-from dtifit_psd.model.design import build_design
-from dtifit_psd.model.fitting import VoxelFit
-from dtifit_psd.model.gradients import RawTable, interpret
-from dtifit_psd.model.maps import Maps, Orientation
-from dtifit_psd.model.samples import Stored
-from dtifit_psd.model.settings import FitSettings, TableOptions
+from dtifit_psd.fitting.design import build_design
+from dtifit_psd.fitting.maps import Maps, Orientation
+from dtifit_psd.fitting.samples import Stored
+from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable
+from dtifit_psd.models.design import interpret_for_model
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import gradient_scheme
 
@@ -94,7 +96,9 @@ class KurtosisFit:
     """The fit of voxels (voxels, volumes) on the one fitting path, in double precision."""
 
     def __init__(self, signal, bvals=BVALS, bvecs=BVECS, **settings):
-        table = interpret(RawTable(bvals, bvecs), len(bvals), TableOptions(), Notes(), model="dki")
+        table = interpret_for_model(
+            RawTable(bvals, bvecs), len(bvals), TableOptions(), Notes(), model="dki"
+        )
         design = build_design(table, FitSettings(model="dki", **settings))
         every_entry = Orientation(order=tuple(np.ndindex(3, 3)))
         self.maps = Maps(VoxelFit(design, Stored(signal.T)), every_entry)

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from support import REAL, arrays, load, needs_real_scans
 
-from dtifit_psd.model import morphology
-from dtifit_psd.model.brain_mask import brain_mask
+from dtifit_psd.imaging import morphology
+from dtifit_psd.imaging.brain_mask import brain_mask
 from dtifit_psd.notes import Notes
 
-HEADS = ("canon", "philips", "prisma", "siemens", "uih")
+HEADS = ("canon", "philips", "prisma", "siemens", "uih", "xa30")
 SCANS = sorted(path.parent.name for path in REAL.glob("*/dwi.nii.gz"))
 SHAPE, SIZE = (72, 48, 44), np.full(3, 4.0)
 seeds, shapes = st.integers(0, 1000), st.tuples(*[st.integers(1, 12)] * 3)
@@ -110,7 +110,8 @@ def test_only_the_real_scans_that_are_no_whole_head_get_a_warning(name):
     data, bvals, _ = arrays(REAL / name)
     voxel_size = nib.load(REAL / name / "dwi.nii.gz").header.get_zooms()[:3]
     mask, said = masked(data[..., bvals > 50].mean(axis=3), voxel_size, noise=0)
-    assert said == "" if name.startswith(HEADS) else "expects a whole human head" in said
+    reason = "leaves out about" if name == "muscle_calf" else "expects a whole human head"
+    assert said == "" if name.startswith(HEADS) else reason in said
     if name.startswith("prisma"):
         from_bet = load(REAL / name / "mask.nii.gz") > 0
         assert 2 * (mask & from_bet).sum() / (mask.sum() + from_bet.sum()) >= 0.96

@@ -8,9 +8,9 @@ import pytest
 from support import BRAINS, REAL, SAMPLE, arrays, cli, needs_real_scans, write_scan
 
 import dtifit_psd
-from dtifit_psd.io.grid import Grid
+from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.phantom import Phantom
-from dtifit_psd.plausibility.probe import is_tissue
 from dtifit_psd.qc.axes import CANDIDATES, judge_axes
 from dtifit_psd.qc.continuity import Fibres
 

@@ -10,14 +10,14 @@ from support import INSTRUCTION_SETS
 
 from dtifit_psd.denoise import tgv
 from dtifit_psd.denoise.blocks import Threads
-from dtifit_psd.denoise.field import BASIS, Belief, Field, as_matrices, as_triangles
+from dtifit_psd.denoise.field import BASIS, Field, Gaussian, as_matrices, as_triangles
 from dtifit_psd.denoise.local import NeighbourPrior
 from dtifit_psd.denoise.strength import least_risk
+from dtifit_psd.imaging.lattice import Lattice
 from dtifit_psd.kernel import library
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.solver.dispatch import solve_packed
 from dtifit_psd.solver.settings import SolverSettings
-from dtifit_psd.uncertainty.lattice import Lattice
 
 VOXEL_SIZE = (2.0, 2.0, 3.0)
 FLOOR = 0.01
@@ -32,7 +32,7 @@ def random_field(count, shape):
     mean = rng.normal(0, 0.15, (7, count))
     mean[1:] += BASIS.T @ sym.pack(np.diag([1.2, 0.3, 0.05]))[:, None]
     mean[2] -= 0.25 * lattice.positions[0]
-    fits = Belief(mean, np.ascontiguousarray(as_triangles(roots @ roots.mT)))
+    fits = Gaussian(mean, np.ascontiguousarray(as_triangles(roots @ roots.mT)))
     return Field(fits, lattice, fits.rough_errors())
 
 

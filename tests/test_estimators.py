@@ -18,11 +18,13 @@ from support import (
 )
 
 from dtifit_psd import Status, fit
-from dtifit_psd.model.design import build_design
-from dtifit_psd.model.gradients import RawTable, interpret
-from dtifit_psd.model.robust import Rates, robust_weights
-from dtifit_psd.model.samples import Stored, observe
-from dtifit_psd.model.settings import FitSettings, TableOptions
+from dtifit_psd.fitting.design import build_design
+from dtifit_psd.fitting.outliers import Rates
+from dtifit_psd.fitting.robust import robust_weights
+from dtifit_psd.fitting.samples import Stored, observe
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable, interpret
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 
 pytestmark = pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")

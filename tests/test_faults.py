@@ -12,7 +12,7 @@ import pytest
 from support import COMMAND, SAMPLE, cli, needs, run, wait_for
 
 from dtifit_psd import DtifitError
-from dtifit_psd.io.staging import staged
+from dtifit_psd.io.output.staging import staged
 from dtifit_psd.phantom import Phantom
 
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.io.headers import nifti_header
-from dtifit_psd.io.image import open_image
-from dtifit_psd.io.storage import Storage
+from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.output.headers import nifti_header
+from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.io.voxels import read_signal
 from dtifit_psd.notes import Notes
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from support import COMMAND, SAMPLE, Fit, load, refusal, run, save
 
-from dtifit_psd.io.image import open_image
+from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.voxels import read_signal
 from dtifit_psd.notes import Notes
 

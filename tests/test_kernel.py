@@ -11,10 +11,10 @@ from problems import with_condition
 from support import INSTRUCTION_SETS, RULES, noisy_voxels, signal_of, tensors_with
 
 import dtifit_psd
+from dtifit_psd.fitting import tensors
+from dtifit_psd.fitting.least_squares import weighted_fit
 from dtifit_psd.kernel import library
 from dtifit_psd.kernel.runs import read_runs
-from dtifit_psd.model import tensors
-from dtifit_psd.model.least_squares import weighted_fit
 
 COUNTS = [1, 3, 8, 13, 67]
 

@@ -22,9 +22,9 @@ from scipy import sparse
 from support import INSTRUCTION_SETS, REAL, Fit, needs_real_scans, signal_of, tensors_with
 
 from dtifit_psd import Status
+from dtifit_psd.fitting.least_squares import weighted_fit
 from dtifit_psd.kernel import library
-from dtifit_psd.model.kurtosis.constraint import constrain_kurtosis
-from dtifit_psd.model.least_squares import weighted_fit
+from dtifit_psd.models.kurtosis.constraint import constrain_kurtosis
 from dtifit_psd.phantom import gradient_scheme, spread_directions
 
 BOUNDS = {"decay": 6, "monotone": 3}

@@ -32,8 +32,8 @@ from support import (
     write_scan,
 )
 
-from dtifit_psd.model.kurtosis import quartics
-from dtifit_psd.model.kurtosis.maps import KurtosisMaps
+from dtifit_psd.fitting import quartics
+from dtifit_psd.models.kurtosis.maps import KurtosisMaps
 
 
 def mrtrix_and_ours(tmp_path, folder):

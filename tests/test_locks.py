@@ -12,8 +12,8 @@ from support import cli
 
 from dtifit_psd.cohort import stored_rows, study_table
 from dtifit_psd.cohort.discovery import Found
-from dtifit_psd.io import locks
-from dtifit_psd.io.staging import staged
+from dtifit_psd.io.output import locks
+from dtifit_psd.io.output.staging import staged
 
 
 def failing(function, number, times):

@@ -9,13 +9,13 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from support import BRAINS, REAL, arrays, needs_real_scans
 
-from dtifit_psd.io.grid import Grid
-from dtifit_psd.model.gradients import RawTable, interpret
-from dtifit_psd.model.settings import TableOptions
+from dtifit_psd.alignment.coarse import CoarseSeries
+from dtifit_psd.alignment.estimate import estimate_motion
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable, interpret
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import Phantom, gradient_scheme, rician
-from dtifit_psd.qc.motion.estimate import estimate_motion
-from dtifit_psd.qc.overview import CoarseSeries
 
 STILL = [name for name in BRAINS if name != "philips_bangalore"]
 STILL += ["sct_cord_6dir", "mdt_b1k_b2k", "dib_liquid_crystal"]

@@ -12,7 +12,7 @@ from known_tensor import assert_true_tensors, fit_in_world
 from support import needs, refusal, run
 
 from dtifit_psd.io import streaming
-from dtifit_psd.io.image import open_image
+from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.voxels import read_signal, read_voxels
 from dtifit_psd.notes import Notes
 

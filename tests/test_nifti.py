@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from support import SAMPLE, run
 
-from dtifit_psd.io.grid import Grid
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io.nifti import REAL_TYPES, NiftiHeader
 
 KINDS = {

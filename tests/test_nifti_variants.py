@@ -21,10 +21,10 @@ from support import Fit, load, needs, refusal, run
 from dtifit_psd.errors import InputError
 from dtifit_psd.io import compression
 from dtifit_psd.io.compression import CODECS, DamagedStream, Inflater
-from dtifit_psd.io.image import open_image
-from dtifit_psd.io.map_files import map_suffixes, write_map
 from dtifit_psd.io.memory import image_in_memory
-from dtifit_psd.io.storage import Storage
+from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.output.map_files import map_suffixes, write_map
+from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.scan import load_voxels, open_scan

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from support import INSTRUCTION_SETS
 
+from dtifit_psd.fitting.outliers import Noise, Rates, _residuals, judge_samples
+from dtifit_psd.fitting.samples import Stored
+from dtifit_psd.fitting.tensors import IDENTITY
+from dtifit_psd.gradients.directions import outer_products
 from dtifit_psd.kernel import library
-from dtifit_psd.model.outliers import Noise, Rates, _residuals, judge_samples
-from dtifit_psd.model.samples import Stored
-from dtifit_psd.model.tensors import IDENTITY, outer_products
 from dtifit_psd.phantom import gradient_scheme
 
 

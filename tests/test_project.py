@@ -11,11 +11,14 @@ from dtifit_psd import __version__
 
 # Each may import only from those before it.
 LAYERS = [
-    {"version", "errors", "former_names", "threads"},
-    {"notes", "resources", "phantom"},
+    {"version", "notes", "former_names", "threads"},
+    {"errors", "resources", "phantom"},
     {"kernel"},
     {"solver"},
-    {"model"},
+    {"gradients"},
+    {"imaging"},
+    {"fitting"},
+    {"models", "alignment"},
     {"uncertainty"},
     {"denoise", "plausibility"},
     {"io"},
@@ -48,7 +51,7 @@ def test_imports_point_one_way():
         for path in (ROOT / "dtifit_psd").rglob("*.py")
         for target in imported_layers(path.read_text())
     }
-    assert ("model", "solver") in edges
+    assert ("fitting", "solver") in edges
     assert {(a, b) for a, b in edges if a != b and RANKS[b] >= RANKS[a]} == set()
 
 

@@ -16,7 +16,7 @@ from support import COMMAND, SAMPLE, Fit, load, run, wait_for
 from dtifit_psd.errors import InputError
 from dtifit_psd.io import head_start
 from dtifit_psd.io.head_start import HeadStart
-from dtifit_psd.io.image import open_image
+from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.voxels import read_voxels
 from dtifit_psd.notes import Notes
 

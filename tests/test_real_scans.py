@@ -22,7 +22,7 @@ from support import (
 )
 
 from dtifit_psd import Status, fit, pack
-from dtifit_psd.model.settings import DEFAULT_MAPS
+from dtifit_psd.models.settings import DEFAULT_MAPS
 
 pytestmark = [needs_real_scans, pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")]
 PRISMA = REAL / "prisma_ortho"

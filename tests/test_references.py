@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import REAL, Fit, cli, needs_real_scans, refusal, signal_of, write_scan
 
 from dtifit_psd import InputError
-from dtifit_psd.model.gradients import RawTable, interpret
-from dtifit_psd.model.settings import TableOptions
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable, interpret
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import gradient_scheme, spread_directions
 

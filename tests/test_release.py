@@ -11,18 +11,19 @@ import pytest
 from studies import table
 from support import ROOT, SAMPLE, cli, load, noisy_voxels
 
-from dtifit_psd.model.design import build_design
-from dtifit_psd.model.fitting import VoxelFit
-from dtifit_psd.model.gradients import RawTable, interpret
-from dtifit_psd.model.least_squares import weighted_fit
-from dtifit_psd.model.maps import Maps, Orientation
-from dtifit_psd.model.nonlinear import refine
-from dtifit_psd.model.robust import RobustWeights, is_outlier
-from dtifit_psd.model.samples import Stored, observe
-from dtifit_psd.model.settings import FitSettings, TableOptions
+from dtifit_psd.fitting.design import build_design
+from dtifit_psd.fitting.least_squares import weighted_fit
+from dtifit_psd.fitting.maps import Maps, Orientation
+from dtifit_psd.fitting.nonlinear import refine
+from dtifit_psd.fitting.robust import RobustWeights, is_outlier
+from dtifit_psd.fitting.samples import Stored, observe
+from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable, interpret
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import TALLIES, Job, Voxels
-from dtifit_psd.pipeline.run import Reporter
+from dtifit_psd.pipeline.reporter import Reporter
 
 RELEASED = ROOT / "tests" / "released"
 INTERFACES = {

@@ -11,7 +11,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 from support import REAL, SAMPLE, Fit, arrays, cli, needs, needs_real_scans, run, write_scan
 
-from dtifit_psd.io.grid import Grid
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.phantom import Phantom
 from dtifit_psd.qc.planes import Planes
 

@@ -17,11 +17,11 @@ from support import (
 )
 
 from dtifit_psd import Status, fit
+from dtifit_psd.fitting.fill import find_fill, trial_design
+from dtifit_psd.fitting.samples import Stored
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable, interpret
 from dtifit_psd.kernel import library
-from dtifit_psd.model.fill import find_fill, trial_design
-from dtifit_psd.model.gradients import RawTable, interpret
-from dtifit_psd.model.samples import Stored
-from dtifit_psd.model.settings import TableOptions
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import gradient_scheme
 

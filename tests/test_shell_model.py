@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from dtifit_psd.model.design import build_design
-from dtifit_psd.model.gradients import RawTable, interpret
-from dtifit_psd.model.settings import FitSettings, TableOptions
-from dtifit_psd.model.shell_model import shell_model
+from dtifit_psd.fitting.design import build_design
+from dtifit_psd.fitting.shell_model import shell_model
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable, interpret
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import gradient_scheme, spread_directions
 

@@ -20,7 +20,7 @@ from studies import add_image, add_scan, make_study, records, statuses, table, u
 from support import COMMAND, ROOT, SAMPLE, cli, run, with_scripts_on_path
 
 from dtifit_psd.cohort.sidecars import MAPS
-from dtifit_psd.model.map_choice import EVERY_MAP
+from dtifit_psd.models.map_choice import EVERY_MAP
 from dtifit_psd.phantom import Phantom, gradient_scheme
 
 RESAMPLED = "sub-01/dwi/sub-01_space-ACPC_res-2_desc-preproc"

@@ -10,8 +10,8 @@ from hypothesis.extra.numpy import arrays
 from support import SAMPLE
 
 from dtifit_psd import InputError
-from dtifit_psd.io.tables import read_fsl_table, read_mrtrix_table
-from dtifit_psd.io.text_table import parse_rows, read_matrix
+from dtifit_psd.io.tables.choice import read_fsl_table, read_mrtrix_table
+from dtifit_psd.io.tables.text_table import parse_rows, read_matrix
 
 styles = st.fixed_dictionaries(
     {

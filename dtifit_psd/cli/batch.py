@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from dtifit_psd.cli import options as shared
-from dtifit_psd.model.map_choice import choose_maps
+from dtifit_psd.models.map_choice import choose_maps
 
 BIDS_MAPS = ("tensor", "S0", "FA", "MD", "AD", "RD", "status")
 LABELS = ("--participant-label", "--participant_label")

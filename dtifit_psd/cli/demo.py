@@ -8,8 +8,8 @@ import click
 from dtifit_psd.cli import options as shared
 from dtifit_psd.cli.fit import fit_and_summarise
 from dtifit_psd.cli.messages import say
-from dtifit_psd.model.map_choice import choose_maps
-from dtifit_psd.model.settings import MODELS, FitSettings
+from dtifit_psd.models.map_choice import choose_maps
+from dtifit_psd.models.settings import MODELS, FitSettings
 from dtifit_psd.pipeline.request import Inputs, Outputs
 
 
@@ -32,7 +32,7 @@ def demo(folder: Path, model: str = FitSettings.model, **options: Any) -> None:
       dtifit-psd demo demo
       dtifit-psd demo kurtosis-demo --model dki
     """
-    from dtifit_psd.io.staging import staged
+    from dtifit_psd.io.output.staging import staged
     from dtifit_psd.phantom import FILES, KURTOSIS_PHANTOM, Phantom
 
     phantom, shown = (KURTOSIS_PHANTOM, "MK") if model == "dki" else (Phantom(), "FA")

@@ -11,8 +11,8 @@ import click
 from dtifit_psd.cli import options as shared
 from dtifit_psd.cli.habits import is_image_name
 from dtifit_psd.cli.messages import announce_verdict, say, spoken_notes, summarise
-from dtifit_psd.model.map_choice import choose_maps
-from dtifit_psd.model.settings import DEFAULT_MAPS, FitSettings
+from dtifit_psd.models.map_choice import choose_maps
+from dtifit_psd.models.settings import DEFAULT_MAPS, FitSettings
 from dtifit_psd.pipeline.request import Inputs, Outputs
 
 

@@ -9,8 +9,9 @@ import click
 from dtifit_psd.cli import options as shared
 from dtifit_psd.cli.fit import fit_and_summarise
 from dtifit_psd.errors import InputError, SettingError
-from dtifit_psd.io.storage import Storage
-from dtifit_psd.model.settings import FSL_MAPS, FitSettings, TableOptions
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.io.output.storage import Storage
+from dtifit_psd.models.settings import FSL_MAPS, FitSettings
 from dtifit_psd.pipeline.request import Inputs, Outputs
 
 CODECS = {"": None, "_GZ": "gz", "_BZ2": "bz2", "_ZST": "zst"}

@@ -10,10 +10,11 @@ import click
 from dtifit_psd.cli.habits import is_image_name
 from dtifit_psd.cli.option_types import CommaList as CommaList
 from dtifit_psd.cli.option_types import Command, Named, VolumeRange, group, list_option
-from dtifit_psd.io.storage import Storage
-from dtifit_psd.model import settings as known
-from dtifit_psd.model.map_choice import EVERY_MAP, MAP_SETS, SYNONYMS
-from dtifit_psd.model.settings import FitSettings, TableOptions
+from dtifit_psd.gradients.options import AXES, B_UNITS, BVEC_NORMS, TableOptions
+from dtifit_psd.io.output.storage import Storage
+from dtifit_psd.models import settings as known
+from dtifit_psd.models.map_choice import EVERY_MAP, MAP_SETS, SYNONYMS
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.request import Inputs, Series
 
 Options = dict[str, Any]
@@ -69,15 +70,15 @@ table_options = group(
     ),
     click.option(
         "--b-units",
-        type=Named(known.B_UNITS),
+        type=Named(B_UNITS),
         help="Units of the b-values. Default: by their size.",
     ),
     click.option(
         "--bvec-norm",
-        type=Named(known.BVEC_NORMS),
+        type=Named(BVEC_NORMS),
         help="For directions far from unit length: keep b, or scale it by the length squared.",
     ),
-    list_option("--flip", Named(known.AXES), "x|y|z", "Negate this axis of the table as given."),
+    list_option("--flip", Named(AXES), "x|y|z", "Negate this axis of the table as given."),
 )
 fit_options = group(
     _setting(

@@ -14,7 +14,7 @@ from dtifit_psd.cohort.study_table import passed_over_row, pending_row, update_t
 from dtifit_psd.cohort.summary import count_reasons
 from dtifit_psd.cohort.task import Study, Task
 from dtifit_psd.errors import DtifitError, InputError
-from dtifit_psd.io.locks import Locked
+from dtifit_psd.io.output.locks import Locked
 
 TABLE_SECONDS = 60  # between updates of the table during a run
 

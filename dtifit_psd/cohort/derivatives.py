@@ -10,8 +10,8 @@ from dtifit_psd.cohort.sidecars import describe_map
 from dtifit_psd.cohort.stored_rows import read_object
 from dtifit_psd.errors import InputError
 from dtifit_psd.io.bids import bids_schema
-from dtifit_psd.io.staging import read_whole, write_whole
-from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.io.output.staging import read_whole, write_whole
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.request import Outputs
 from dtifit_psd.version import __version__

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtifit_psd.cohort.stored_rows import Row
-from dtifit_psd.plausibility.sampling import MAD_TO_SD
+from dtifit_psd.imaging.subsampling import MAD_TO_SD
 
 UNUSUAL = 4.0  # robust standard deviations from the study's median
 FEWEST_SCANS = 3  # among fewer, none can be the odd one

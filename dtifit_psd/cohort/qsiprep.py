@@ -14,11 +14,11 @@ import numpy as np
 from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.metadata import pipeline_names
 from dtifit_psd.errors import InputError
-from dtifit_psd.io.grid import Grid
-from dtifit_psd.io.image import open_image
-from dtifit_psd.io.table_agreement import compare_tables, count_entries
-from dtifit_psd.io.tables import read_fsl_table, read_mrtrix_table
-from dtifit_psd.model.gradients import RawTable
+from dtifit_psd.gradients.table import RawTable
+from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.tables.agreement import compare_tables, count_entries
+from dtifit_psd.io.tables.choice import read_fsl_table, read_mrtrix_table
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.request import Inputs
 

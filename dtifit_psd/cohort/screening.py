@@ -13,13 +13,15 @@ from nibabel.nifti1 import header_dtype
 from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.metadata import scan_sidecar
 from dtifit_psd.errors import InputError
+from dtifit_psd.gradients import shells
+from dtifit_psd.gradients.directions import NO_DIRECTION
 from dtifit_psd.io.files import open_input
-from dtifit_psd.io.image import Image, open_image
-from dtifit_psd.io.tables import read_fsl_table
+from dtifit_psd.io.image import Image
+from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.streaming import scaled
+from dtifit_psd.io.tables.choice import read_fsl_table
 from dtifit_psd.io.text import read_text
-from dtifit_psd.io.voxels import read_voxels, scaled
-from dtifit_psd.model import shells
-from dtifit_psd.model.gradients import NO_DIRECTION
+from dtifit_psd.io.voxels import read_voxels
 from dtifit_psd.notes import Notes
 
 IGNORED = "listed in .bidsignore"

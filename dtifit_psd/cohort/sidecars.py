@@ -5,9 +5,9 @@ from pathlib import Path
 from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.metadata import scan_sidecar
 from dtifit_psd.io.bids import bids_schema
-from dtifit_psd.io.image import open_image
-from dtifit_psd.io.tensor_formats import FORMATS, TensorFormat
-from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.output.tensor_formats import FORMATS, TensorFormat
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dtifit_psd.io.staging import read_whole, write_whole
+from dtifit_psd.io.output.staging import read_whole, write_whole
 
 Row = dict[str, Any]
 ROWS = ".study.json"  # the table's source, which a spreadsheet cannot have altered

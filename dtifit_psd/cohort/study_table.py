@@ -9,8 +9,8 @@ from dtifit_psd.cohort.index_page import render_index
 from dtifit_psd.cohort.screening import IGNORED
 from dtifit_psd.cohort.stored_rows import Row, StoredRows, add_update, list_updates
 from dtifit_psd.errors import DtifitError
-from dtifit_psd.io.locks import exclusive
-from dtifit_psd.io.staging import write_whole
+from dtifit_psd.io.output.locks import exclusive
+from dtifit_psd.io.output.staging import write_whole
 from dtifit_psd.pipeline.record import Record
 
 TABLE, INDEX = "study.tsv", "index.html"

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 
 from dtifit_psd.cohort.stored_rows import Row
-from dtifit_psd.io.tensor_formats import FORMATS
+from dtifit_psd.io.output.tensor_formats import FORMATS
 
 DRAFT_ORDER = FORMATS["fsl"].order
 

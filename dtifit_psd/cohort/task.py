@@ -15,12 +15,14 @@ from dtifit_psd.cohort.sidecars import grid_fields
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.cohort.study_table import complete_row, failed_row
 from dtifit_psd.errors import InputError
-from dtifit_psd.io.storage import Storage
-from dtifit_psd.model.settings import FitSettings, TableOptions
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.io.output.storage import Storage
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record, read_record
 from dtifit_psd.pipeline.request import Inputs
-from dtifit_psd.pipeline.run import planned_files, run_fit
+from dtifit_psd.pipeline.run import run_fit
+from dtifit_psd.pipeline.writing import planned_files
 from dtifit_psd.qc import study_reporter
 
 SAMPLED_BYTES = 1 << 16

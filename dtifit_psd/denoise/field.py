@@ -1,4 +1,4 @@
-"""A Gaussian belief about every voxel, in coordinates that part a tensor's size from its shape.
+"""A Gaussian for each voxel, in coordinates that part a tensor's size from its shape.
 
 The seven parameters are ln S0, then the tensor times a typical b in an orthonormal basis: its
 isotropic part, and five deviatoric ones. Norms of those parts do not depend on the frame.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.uncertainty.lattice import Lattice
+from dtifit_psd.imaging.lattice import Lattice
 
 LOG_S0, ISOTROPIC, DEVIATORIC, TENSOR = 0, slice(1, 2), slice(2, 7), slice(1, 7)
 WELL_MEASURED = 2.5  # times the standard error that a tenth of the voxels are below
@@ -39,16 +39,16 @@ def as_matrices(triangles: np.ndarray) -> np.ndarray:
     return triangles.T[:, ENTRY]
 
 
-class Belief(NamedTuple):
+class Gaussian(NamedTuple):
     """A Gaussian in each voxel's seven parameters. The precision is packed by `as_triangles`."""
 
     mean: np.ndarray  # (7, voxels)
     precision: np.ndarray  # (28, voxels)
 
-    def part(self, which: slice | np.ndarray) -> "Belief":
+    def part(self, which: slice | np.ndarray) -> "Gaussian":
         if isinstance(which, slice):
-            return Belief(self.mean[:, which], self.precision[:, which])
-        return Belief(self.mean.take(which, axis=1), self.precision.take(which, axis=1))
+            return Gaussian(self.mean[:, which], self.precision[:, which])
+        return Gaussian(self.mean.take(which, axis=1), self.precision.take(which, axis=1))
 
     def rough_errors(self) -> np.ndarray:
         """Standard errors (2, voxels) of the isotropic part and of one deviatoric component.
@@ -64,7 +64,7 @@ class Belief(NamedTuple):
 class Field:
     """What a denoiser is given."""
 
-    fits: Belief
+    fits: Gaussian
     lattice: Lattice
     errors: np.ndarray  # (2, voxels): `rough_errors` as the samples alone give them
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtifit_psd.denoise.blocks import Threads
-from dtifit_psd.denoise.field import DEVIATORIC, Belief, Field, as_matrices, as_triangles
+from dtifit_psd.denoise.field import DEVIATORIC, Field, Gaussian, as_matrices, as_triangles
 from dtifit_psd.kernel import denoising, library
 
 ROUNDS = 4
@@ -105,8 +105,8 @@ def _update(arrays: _Round, rules: Rules, strength: float, block: slice) -> None
     mean, covariance = _prior(arrays, rules, strength, block)
     fit_precision = as_matrices(arrays.fit_precision[:, block]) / strength
     precision = fit_precision + np.linalg.inv(covariance)
-    pull = fit_precision @ (arrays.fit.T[block] - mean)[..., None]
-    arrays.next_estimate[:, block] = (mean + np.linalg.solve(precision, pull)[..., 0]).T
+    score = fit_precision @ (arrays.fit.T[block] - mean)[..., None]
+    arrays.next_estimate[:, block] = (mean + np.linalg.solve(precision, score)[..., 0]).T
     arrays.precision[:, block] = as_triangles(precision)
 
 
@@ -126,11 +126,13 @@ class NeighbourPrior:
         """The unconstrained estimate (7, voxels), had the voxels' fits been `fit`."""
         return self._rounds(np.ascontiguousarray(fit), strength, lambda count: None).mean
 
-    def run(self, strength: float, tick: Callable[[int], object]) -> tuple[Belief, dict[str, Any]]:
-        """The belief that the constraint then projects, and what there is to record."""
+    def run(
+        self, strength: float, tick: Callable[[int], object]
+    ) -> tuple[Gaussian, dict[str, Any]]:
+        """The posterior that the constraint then projects, and what there is to record."""
         return self._rounds(self.field.fits.mean, strength, tick), {}
 
-    def _rounds(self, fit: np.ndarray, strength: float, tick: Callable[[int], object]) -> Belief:
+    def _rounds(self, fit: np.ndarray, strength: float, tick: Callable[[int], object]) -> Gaussian:
         rules, fit_precision = Rules(), self.field.fits.precision
         faded = rules.deviatoric_sharpening / (1 + SHARPENING_FADE * strength**2)
         rules = rules._replace(deviatoric_sharpening=faded)
@@ -155,4 +157,4 @@ class NeighbourPrior:
                 self.threads.each_block(sweep, len(self.field))
             arrays = arrays._replace(estimate=arrays.next_estimate, next_estimate=arrays.estimate)
             tick(1)
-        return Belief(arrays.estimate, arrays.precision)
+        return Gaussian(arrays.estimate, arrays.precision)

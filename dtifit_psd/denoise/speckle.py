@@ -7,8 +7,8 @@ nearest positive tensor then has a zero eigenvalue, and so an FA of at least 0.7
 import numpy as np
 
 from dtifit_psd.denoise.field import BASIS, TENSOR, Field, as_matrices, as_triangles
-from dtifit_psd.model import tensors
-from dtifit_psd.model.maps import fractional_anisotropy
+from dtifit_psd.fitting import tensors
+from dtifit_psd.fitting.tensors import fractional_anisotropy
 
 SMALL_MD = 0.55  # of the brain's median
 TRACT_FA = 0.3  # of the surroundings' mean tensor; in a tract, noise alone gives such fits
@@ -34,8 +34,8 @@ def mend_speckle(field: Field) -> np.ndarray:
     shortfall = tensors.trace(around[:, is_speckle]) / 3 - md[is_speckle]
     mean[:, is_speckle] += ALONG_REFERENCES[:, None] * shortfall
     matrices = as_matrices(precision[:, is_speckle])
-    pull = matrices @ ALONG_REFERENCES
-    share = (1 - SUSPECT_WEIGHT) / (pull @ ALONG_REFERENCES)
-    matrices -= share[:, None, None] * pull[:, :, None] * pull[:, None, :]
+    along = matrices @ ALONG_REFERENCES
+    share = (1 - SUSPECT_WEIGHT) / (along @ ALONG_REFERENCES)
+    matrices -= share[:, None, None] * along[:, :, None] * along[:, None, :]
     precision[:, is_speckle] = as_triangles(matrices)
     return is_speckle

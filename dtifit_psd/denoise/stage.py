@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtifit_psd.denoise.blocks import Threads
-from dtifit_psd.denoise.field import ENTRY, ISOTROPIC, Belief, Field
+from dtifit_psd.denoise.field import ENTRY, ISOTROPIC, Field, Gaussian
 from dtifit_psd.denoise.local import NeighbourPrior
 from dtifit_psd.denoise.speckle import mend_speckle
 from dtifit_psd.denoise.strength import (
@@ -19,8 +19,8 @@ from dtifit_psd.denoise.strength import (
     sample_of,
 )
 from dtifit_psd.denoise.tgv import TotalGeneralisedVariation
-from dtifit_psd.model.design import Design
-from dtifit_psd.uncertainty.lattice import Lattice
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.imaging.lattice import Lattice
 from dtifit_psd.uncertainty.precision import typical_b
 
 LEAST_PRECISION = 0.01  # every parameter is of order 1, so none is less certain than ±10
@@ -32,11 +32,11 @@ Bar = Callable[[str, int, str], AbstractContextManager[Callable[[int], object]]]
 
 class Denoised(NamedTuple):
     voxels: np.ndarray  # positions among those given; the others stay as they were fitted
-    belief: Belief  # about those voxels
+    posterior: Gaussian  # about those voxels
     outcome: dict[str, Any]  # for the record
 
 
-def _find_tissue(fits: Belief, errors: np.ndarray, lattice: Lattice) -> np.ndarray:
+def _find_tissue(fits: Gaussian, errors: np.ndarray, lattice: Lattice) -> np.ndarray:
     """The voxels in or beside which the signal falls with b, in the order of the grid.
 
     Air has no tensor to recover. It would take most of the time, and mislead the strength.
@@ -69,11 +69,11 @@ def denoise(
 ) -> Denoised:
     """Denoise as `design.settings` ask. `noise` is in the scan's units.
 
-    `evidence` holds `evidence_rows` for every voxel of the lattice. All but `unit` are taken out
+    `evidence` holds `likelihood_rows` for every voxel of the lattice. All but `unit` are taken out
     of it, so that their memory is freed. `bar(label, total, unit)` opens a progress bar.
     """
     settings, per_variance = design.settings, np.square(evidence["unit"][0] / noise)
-    fits = Belief(evidence.pop("mean"), evidence.pop("precision"))
+    fits = Gaussian(evidence.pop("mean"), evidence.pop("precision"))
     fits.precision[:] *= per_variance
     fits.precision[ENTRY.diagonal()] += LEAST_PRECISION
     errors = fits.rough_errors()
@@ -105,5 +105,5 @@ def denoise(
     outcome |= {"strength": strength, "speckle_mended": int(np.count_nonzero(is_speckle))}
     denoiser = _denoiser(field, design, threads)
     with bar("Denoising", denoiser.most_steps, "step") as tick:
-        belief, ending = denoiser.run(strength, tick)
-    return Denoised(tissue, belief, outcome | ending)
+        posterior, ending = denoiser.run(strength, tick)
+    return Denoised(tissue, posterior, outcome | ending)

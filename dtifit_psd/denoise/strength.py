@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.denoise.field import DEVIATORIC, ISOTROPIC, TENSOR, Belief, Field, as_matrices
+from dtifit_psd.denoise.field import DEVIATORIC, ISOTROPIC, TENSOR, Field, Gaussian, as_matrices
 from dtifit_psd.denoise.local import NeighbourPrior
 from dtifit_psd.denoise.tgv import TotalGeneralisedVariation
 
@@ -50,7 +50,7 @@ class NoiseModel(NamedTuple):
     examples: np.ndarray  # (examples, 7, voxels): the errors that made-up noise would cause
 
     @classmethod
-    def of(cls, fits: Belief, scores: np.ndarray) -> "NoiseModel":
+    def of(cls, fits: Gaussian, scores: np.ndarray) -> "NoiseModel":
         """`scores` are the right-hand sides of the normal equations for that made-up noise."""
         covariance = np.linalg.inv(as_matrices(fits.precision))
         examples = covariance @ scores.reshape(-1, 7, len(covariance)).T

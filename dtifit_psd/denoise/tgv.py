@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtifit_psd.denoise.blocks import Threads
-from dtifit_psd.denoise.field import BASIS, ENTRY, LOG_S0, TENSOR, Belief, Field, as_matrices
+from dtifit_psd.denoise.field import BASIS, ENTRY, LOG_S0, TENSOR, Field, Gaussian, as_matrices
 from dtifit_psd.denoise.tgv_problem import PLANES, Problem, build_problem, local_errors
+from dtifit_psd.fitting import tensors
 from dtifit_psd.kernel import denoising, library
 from dtifit_psd.kernel.denoising import CHANNELS
-from dtifit_psd.model import tensors
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.solver.dispatch import solve_packed
 from dtifit_psd.solver.settings import SolverSettings
@@ -105,7 +105,9 @@ class TotalGeneralisedVariation:
         self._iterate(state, strength, TRIAL_ITERATIONS, solver=None)
         return np.vstack([fit[LOG_S0], state.proximal[:, :6].T])
 
-    def run(self, strength: float, tick: Callable[[int], object]) -> tuple[Belief, dict[str, Any]]:
+    def run(
+        self, strength: float, tick: Callable[[int], object]
+    ) -> tuple[Gaussian, dict[str, Any]]:
         """The last proximal problem, which the constraint then solves, and how the run ended."""
         state = self._start(self.field.fits.mean)
         iterations, change = 0, np.inf
@@ -117,9 +119,9 @@ class TotalGeneralisedVariation:
             iterations += CHECK_EVERY
             tick(CHECK_EVERY)
         proximal = state.proximal[:, :6].T
-        del state  # which makes room for the belief
+        del state  # which makes room for the posterior
         outcome = {"iterations": iterations, "converged": change <= TOLERANCE}
-        return self._belief(proximal), outcome | {"residual": change, "tolerance": TOLERANCE}
+        return self._posterior(proximal), outcome | {"residual": change, "tolerance": TOLERANCE}
 
     def _operators(self, voxels: slice | np.ndarray) -> np.ndarray:
         """P + I/τ, (voxels, 6, 6)."""
@@ -174,11 +176,11 @@ class TotalGeneralisedVariation:
         state.primal[voxels, 0, :6] += RELAXATION * correction
         state.leading[voxels, 0, :6] += 2 * correction
 
-    def _belief(self, proximal: np.ndarray) -> Belief:
+    def _posterior(self, proximal: np.ndarray) -> Gaussian:
         """With ln S0 put back, at its best value for each tensor."""
         mean, precision = (array.copy() for array in self.field.fits)
         for entry, moved in zip(ENTRY[LOG_S0, TENSOR], proximal - mean[TENSOR], strict=True):
             mean[LOG_S0] -= precision[entry] / precision[ENTRY[LOG_S0, LOG_S0]] * moved
         mean[TENSOR] = proximal
         precision[ENTRY.diagonal()[TENSOR]] += self.inverse_steps.T
-        return Belief(mean, precision)
+        return Gaussian(mean, precision)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.denoise.field import ENTRY, Belief, Field
+from dtifit_psd.denoise.field import ENTRY, Field, Gaussian
 
 PLANES = ((0, 1), (0, 2), (1, 2))
 FIRST_ORDER = (0.34, 0.6)  # α₁ times the local standard error: isotropic, deviatoric
@@ -52,7 +52,7 @@ def _at(values: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     return np.vstack([values, np.full((1, 2), np.nan, values.dtype)]).take(voxels, axis=0)
 
 
-def _contrast(fits: Belief, others: np.ndarray) -> np.ndarray:
+def _contrast(fits: Gaussian, others: np.ndarray) -> np.ndarray:
     """How far each voxel's S0 and MD are from another voxel's, in standard errors.
 
     Between tissues they differ far more clearly than the tensors' shapes do.

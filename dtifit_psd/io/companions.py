@@ -5,12 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.io.alignment import line_up
+from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.io.files import looks_like_image, open_input, split_image_name
-from dtifit_psd.io.image import Image, open_image
-from dtifit_psd.io.text_table import read_matrix
-from dtifit_psd.io.voxels import read_first_volume, read_voxels, scaled
-from dtifit_psd.model.gradients import GradientTable
+from dtifit_psd.io.image import Image
+from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.same_grid import line_up
+from dtifit_psd.io.streaming import scaled
+from dtifit_psd.io.tables.text_table import read_matrix
+from dtifit_psd.io.voxels import read_first_volume, read_voxels
 from dtifit_psd.notes import Notes, name_shape
 
 

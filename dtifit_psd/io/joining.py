@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.gradients.frames import from_bvec_frame
+from dtifit_psd.gradients.shells import REFERENCE_B
+from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.io.image import Image, count_volumes
-from dtifit_psd.model.frames import from_bvec_frame
-from dtifit_psd.model.gradients import RawTable
-from dtifit_psd.model.shells import REFERENCE_B
 from dtifit_psd.notes import Notes
 
 OTHER_UNIT = 200  # b-values this many times smaller than another series' may be in another unit

@@ -11,8 +11,9 @@ from nibabel.arrayproxy import ArrayProxy
 from nibabel.nifti1 import Nifti1Header
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io.formats.common import nifti_geometry, oriented_grid
-from dtifit_psd.io.grid import Grid, read_grid, unoriented_grid
+from dtifit_psd.io.grid import read_grid, unoriented_grid
 from dtifit_psd.io.image import Image, count_volumes
 from dtifit_psd.io.nifti import NiftiHeader
 from dtifit_psd.io.payload import JoinedPieces, Payload

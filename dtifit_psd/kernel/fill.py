@@ -21,7 +21,7 @@ class _FillSearch(Structure):
         + fields(c_int64, "samples voxels parameters")
         + fields(c_void_p, "design reference")
         + fields(c_double, RULES)
-        + fields(c_void_p, "lowest peak zeros evidence is_fill")
+        + fields(c_void_p, "lowest peak zeros z_score is_fill")
     )
 
 

@@ -4,7 +4,6 @@ from ctypes import Structure, addressof, byref, c_int64, c_void_p
 
 import numpy as np
 
-from dtifit_psd.former_names import formerly
 from dtifit_psd.kernel.arguments import addresses, doubles, fields
 from dtifit_psd.kernel.library import routine
 from dtifit_psd.kernel.solver import Settings as Settings
@@ -56,7 +55,6 @@ def _regress(
     return outputs
 
 
-@formerly(prior="sample_weights")
 def weighted_fit(
     design: np.ndarray,
     response: np.ndarray,

@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from dtifit_psd.former_names import formerly
+from dtifit_psd.fitting.design import TENSOR_SIZE, Design
+from dtifit_psd.fitting.maps import MAPS_OF_SAMPLES, Maps, Orientation
+from dtifit_psd.fitting.samples import Stored
+from dtifit_psd.fitting.status import Status
+from dtifit_psd.fitting.voxel_fit import VoxelFit, fits_in_one_pass
 from dtifit_psd.io.voxels import SamplesOnDisk
 from dtifit_psd.kernel import library
-from dtifit_psd.model.design import TENSOR_SIZE, Design
-from dtifit_psd.model.fitting import VoxelFit, fits_in_one_pass
-from dtifit_psd.model.maps import MAPS_OF_SAMPLES, Maps, Orientation
-from dtifit_psd.model.samples import Stored
-from dtifit_psd.model.status import Status
-from dtifit_psd.plausibility.census import Census, take_census
+from dtifit_psd.plausibility.summary import SampleSummary, summarise_samples
 from dtifit_psd.resources import keep_freed_memory
 
 if TYPE_CHECKING:
-    from dtifit_psd.model.robust import Rates
+    from dtifit_psd.fitting.outliers import Rates
 
 CHUNK_VOXELS, CHUNK_SAMPLES = 4096, 1 << 20  # the most of each
 # Where NumPy makes no arrays of samples, larger chunks fit the cache, and Python costs less.
@@ -28,7 +27,6 @@ CACHE_LINE = 8  # values
 ALWAYS = ("status", "iterations", "gap")
 
 
-@formerly(prior="sample_weights")
 @dataclass(frozen=True)
 class Voxels:
     """What there is to fit. The arrays that `part` cuts have voxels along their last axis."""
@@ -81,7 +79,7 @@ class Voxels:
         """What the robust method expects of these voxels; None for any other method."""
         if self.outlier_rates is None:
             return None
-        from dtifit_psd.model.robust import Rates
+        from dtifit_psd.fitting.outliers import Rates
 
         return Rates(*self.outlier_rates)._replace(slices=self.slices)
 
@@ -110,14 +108,13 @@ SLICE_SUMS: dict[str, Callable[[Maps], np.ndarray]] = {
 TALLIES = SLICE_SUMS  # its released name
 
 
-@formerly(tallies="slice_sums")
 @dataclass
 class Fitted:
     """The results for some voxels, in the order in which they were given."""
 
     maps: dict[str, np.ndarray] = field(default_factory=dict)  # each (components, voxels)
     slice_sums: dict[str, np.ndarray] = field(default_factory=dict)  # each (volumes, slices)
-    census: Census = field(default_factory=Census)
+    summary: SampleSummary = field(default_factory=SampleSummary)
     denoising: dict[str, Any] | None = None  # what was done, for the record
 
     def make_room(self, part: "Fitted", total: int) -> None:
@@ -132,13 +129,11 @@ class Fitted:
         for name, rows in part.maps.items():
             self.maps[name][:, start : start + rows.shape[1]] = rows
 
-    @formerly(tallies="slice_sums")
     def add(self, slice_sums: dict[str, np.ndarray]) -> None:
         for name, sums in slice_sums.items():
             self.slice_sums[name] = self.slice_sums.get(name, 0) + sums
 
 
-@formerly(tallies="slice_sums")
 @dataclass(frozen=True)
 class Job:
     """What to do with every chunk."""
@@ -149,7 +144,7 @@ class Job:
     orientation: Orientation = field(default_factory=Orientation)
     float_type: type = np.float32
     slice_sums: tuple[str, ...] = ()  # keys of SLICE_SUMS
-    probe_share: float = 0.0  # of the voxels, which the census keeps
+    subsample_share: float = 0.0  # of the voxels, which the summary keeps
     large_chunks: bool = False
     extra_cost: ClassVar[int] = 0  # of `map_rows`, in linear fits
 
@@ -180,7 +175,7 @@ class Job:
             chunk = self._chunk(voxels.part(slice(start, start + self.chunk_size)))
             fitted.put(start, chunk, len(voxels))
             fitted.add(chunk.slice_sums)
-            fitted.census.add(chunk.census)
+            fitted.summary.add(chunk.summary)
         return fitted
 
     def map_rows(self, maps: Maps, voxels: Voxels) -> dict[str, np.ndarray]:
@@ -198,7 +193,7 @@ class Job:
         return Fitted(
             self.map_rows(maps, voxels),
             {name: voxels.sum_by_slice(SLICE_SUMS[name](maps)) for name in self.slice_sums},
-            take_census(fit, voxels.numbers, self.probe_share),
+            summarise_samples(fit, voxels.numbers, self.subsample_share),
         )
 
 

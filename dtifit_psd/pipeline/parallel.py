@@ -11,7 +11,7 @@ from math import ceil
 import numpy as np
 
 from dtifit_psd.pipeline.chunks import CACHE_LINE, Fitted, Job, Voxels, odd_cache_lines
-from dtifit_psd.plausibility.census import probe_share
+from dtifit_psd.plausibility.summary import subsample_share
 from dtifit_psd.threads import map_on_threads, single_threaded_blas
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 
@@ -54,10 +54,10 @@ def fit_in_chunks(
     with `progress` they show bars of their own.
     """
     if job.design.settings.method == "robust":
-        from dtifit_psd.pipeline.survey import with_outlier_rates
+        from dtifit_psd.pipeline.outlier_rates import with_outlier_rates
 
         voxels = with_outlier_rates(job, voxels, min(jobs, MOST_THREADS))
-    job = replace(job, probe_share=probe_share(len(job.design.matrix), len(voxels)))
+    job = replace(job, subsample_share=subsample_share(len(job.design.matrix), len(voxels)))
     if not (job.design.settings.denoise or {*job.maps} & {*NOISE_MAPS, *ERROR_BARS}):
         return _share_chunks(job, voxels, tick, jobs)
     from dtifit_psd.pipeline.spatial import SpatialFit
@@ -80,7 +80,7 @@ def _share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs:
         fitted, results = share(job, voxels, parts, tick, workers)
     for result in results:  # in a fixed order of summation
         fitted.add(result.slice_sums)
-        fitted.census.add(result.census)
+        fitted.summary.add(result.summary)
     return fitted
 
 

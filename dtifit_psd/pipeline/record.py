@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dtifit_psd.io.tensor_formats import FORMATS
+from dtifit_psd.gradients import shells
+from dtifit_psd.io.output.tensor_formats import FORMATS
 from dtifit_psd.kernel import library
-from dtifit_psd.model import shells
-from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline import statistics
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.request import Inputs, Outputs, Series

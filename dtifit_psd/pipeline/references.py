@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.streaming import scaled
-from dtifit_psd.model.gradients import GradientTable
 from dtifit_psd.notes import Notes
 
 SAME_BRIGHTNESS = 0.05  # relative; at b = 1000 s/mm², that much changes MD by about 7%

@@ -7,8 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dtifit_psd.former_names import formerly
-from dtifit_psd.model.design import Design
+from dtifit_psd.fitting.design import Design
 from dtifit_psd.pipeline.chunks import Fitted, Voxels
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.request import Outputs
@@ -31,7 +30,6 @@ class Observer(Protocol):
         """Called once after the fit, while the samples can still be read."""
 
 
-@formerly(tallies="slice_sums")
 @dataclass(frozen=True)
 class Reporter:
     """Makes a page and quality figures from the finished fit, given these maps and slice sums.

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dtifit_psd.io.storage import Storage
-from dtifit_psd.model.settings import DEFAULT_MAPS, TableOptions
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.io.output.storage import Storage
+from dtifit_psd.models.settings import DEFAULT_MAPS
 
 
 @dataclass(frozen=True)

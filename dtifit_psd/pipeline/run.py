@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from dtifit_psd.fitting.design import Design, build_design
+from dtifit_psd.fitting.status import Status
 from dtifit_psd.io.head_start import HeadStart
-from dtifit_psd.io.tensor_formats import FORMATS
+from dtifit_psd.io.output.tensor_formats import FORMATS
 from dtifit_psd.kernel import library
-from dtifit_psd.model.conventions import conventions_for
-from dtifit_psd.model.design import Design, build_design
-from dtifit_psd.model.settings import FitSettings
-from dtifit_psd.model.status import Status
+from dtifit_psd.models.fsl.conventions import conventions_for
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.parallel import fit_in_chunks
@@ -36,7 +36,7 @@ def fit_scan(
     with progress_bar(progress, "Fitting", len(voxels), "voxel") as tick:
         fitted = fit_in_chunks(job, voxels, jobs, tick, progress)
         name = str(scan.image.path)
-        review(job.design, fitted.census, len(voxels), name, scan.notes, voxels.gains_differ)
+        review(job.design, fitted.summary, len(voxels), name, scan.notes, voxels.gains_differ)
         # A fit of nothing is about to be refused, with the reason.
         if observer and Status.FITTED.is_set(fitted.maps["status"]).any():
             observer.examine(voxels, fitted)

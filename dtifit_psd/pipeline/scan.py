@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from dtifit_psd.errors import NothingFitted
+from dtifit_psd.fitting.samples import check_weights
+from dtifit_psd.gradients.table import GradientTable, RawTable
 from dtifit_psd.io import companions
 from dtifit_psd.io.head_start import HeadStart
 from dtifit_psd.io.image import Image
-from dtifit_psd.io.streaming import Consumer, stream_volumes
-from dtifit_psd.io.voxels import SamplesOnDisk, Tick, read_signal, read_voxels, scaled
-from dtifit_psd.model.gradients import GradientTable, RawTable, interpret
-from dtifit_psd.model.samples import check_weights
+from dtifit_psd.io.streaming import Consumer, scaled, stream_volumes
+from dtifit_psd.io.voxels import SamplesOnDisk, Tick, read_signal, read_voxels
+from dtifit_psd.models.design import interpret_for_model
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Voxels
 from dtifit_psd.pipeline.request import Inputs
@@ -64,7 +65,7 @@ def open_scan(
     image = open_series(inputs, notes, head_start, in_memory)
     inputs, raw = read_table(inputs, image, notes) if raw_table is None else (inputs, raw_table)
     name = " + ".join(str(series.dwi) for series in inputs.series)
-    table = interpret(raw, image.volumes, inputs.table, notes, name, model=model)
+    table = interpret_for_model(raw, image.volumes, inputs.table, notes, name, model=model)
 
     def companion(path: Path, volumes: int, role: str) -> Image:
         if path in in_memory:
@@ -106,7 +107,7 @@ def mean_weighted_image(scan: Scan, index: np.ndarray, samples: np.ndarray) -> n
 def _keep_brain(
     scan: Scan, index: np.ndarray, samples: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    from dtifit_psd.model.brain_mask import brain_mask
+    from dtifit_psd.imaging.brain_mask import brain_mask
 
     image, name = mean_weighted_image(scan, index, samples), str(scan.image.path)
     mask = brain_mask(image, scan.image.grid.voxel_size, scan.notes, name)

@@ -10,12 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.io.head_start import HeadStart
-from dtifit_psd.io.image import Image, open_image
-from dtifit_psd.io.other_tables import nifti_twin, unused_tables
-from dtifit_psd.io.tables import ChosenTable, choose_table
-from dtifit_psd.model.gradients import RawTable
-from dtifit_psd.model.settings import TableOptions
+from dtifit_psd.io.image import Image
+from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.tables.choice import ChosenTable, choose_table
+from dtifit_psd.io.tables.other_tables import nifti_twin, unused_tables
 from dtifit_psd.notes import Notes, name_shape
 from dtifit_psd.pipeline.request import Inputs, Series
 
@@ -61,7 +62,7 @@ def _question_table(
     """Warn where the files around a series suggest that another table is the right one."""
     beside = unused_tables(image.path, chosen.files)
     if beside or (chosen.files and (image.own_table or nifti_twin(image.path))):
-        from dtifit_psd.io.table_conflicts import warn_of_conflicts
+        from dtifit_psd.io.tables.conflicts import warn_of_conflicts
 
         warn_of_conflicts(image, chosen, beside, options, notes)
     found_unasked = chosen.bvecs and not (series.bvecs or options.flip)

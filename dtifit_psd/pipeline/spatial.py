@@ -13,13 +13,14 @@ from functools import partial
 import numpy as np
 
 from dtifit_psd.denoise.blocks import Threads
-from dtifit_psd.denoise.evidence import DenoisedFit, evidence_rows
+from dtifit_psd.denoise.likelihood import DenoisedFit, likelihood_rows
 from dtifit_psd.denoise.stage import Denoised, denoise
 from dtifit_psd.errors import InputError
+from dtifit_psd.fitting.maps import Maps
+from dtifit_psd.fitting.status import Status
+from dtifit_psd.fitting.voxel_fit import LARGEST_STORED
+from dtifit_psd.imaging.lattice import Lattice
 from dtifit_psd.io.voxels import Tick
-from dtifit_psd.model.fitting import LARGEST_STORED
-from dtifit_psd.model.maps import Maps
-from dtifit_psd.model.status import Status
 from dtifit_psd.notes import name_shape
 from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
 from dtifit_psd.pipeline.progress import progress_bar
@@ -27,7 +28,6 @@ from dtifit_psd.threads import single_threaded_blas
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 from dtifit_psd.uncertainty.availability import require_available
 from dtifit_psd.uncertainty.error_bars import ErrorBars
-from dtifit_psd.uncertainty.lattice import Lattice
 from dtifit_psd.uncertainty.noise import pooled_noise, summarise
 from dtifit_psd.uncertainty.residuals import shell_residuals
 
@@ -46,7 +46,7 @@ class _FirstPass(Job):
         residuals = shell_residuals(fit)
         rows["residuals"] = summarise(residuals, fit.unconstrained.unit)
         if self.design.settings.denoise:
-            rows |= evidence_rows(fit, residuals)
+            rows |= likelihood_rows(fit, residuals)
         return rows
 
 
@@ -110,7 +110,9 @@ class SpatialFit:
         return None
 
     def _error_bars(self, names: tuple[str, ...], noise: np.ndarray) -> dict[str, np.ndarray]:
-        job = _ErrorBarsPass(**vars(replace(self.job, maps=names, slice_sums=(), probe_share=0)))
+        job = _ErrorBarsPass(
+            **vars(replace(self.job, maps=names, slice_sums=(), subsample_share=0))
+        )
         with progress_bar(self.progress, "Error bars", len(self.voxels), "voxel") as tick:
             return self.one_pass(job, replace(self.voxels, noise=noise), tick).maps
 
@@ -129,9 +131,9 @@ class SpatialFit:
         """Constrain a block of the denoised voxels, and write their maps over the plain ones."""
         job, which = self.job, denoised.voxels[block]
         voxels = self.voxels.part(which)
-        belief = denoised.belief.part(block)
+        posterior = denoised.posterior.part(block)
         fit = DenoisedFit(
-            belief,
+            posterior,
             units[which],
             job.design,
             voxels.stored,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dtifit_psd.errors import NothingFitted
-from dtifit_psd.model.status import Status
+from dtifit_psd.fitting.status import Status
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted
 
@@ -20,7 +20,7 @@ def count_voxels(fitted: Fitted, name: str, notes: Notes) -> dict[str, int]:
             "samples. Check the image, the mask and any weights in a viewer."
         )
     # Those lost to fill are counted in the summary, and have a warning of their own when many.
-    if failed := counts["failed"] - fitted.census.counts["failed_for_fill"]:
+    if failed := counts["failed"] - fitted.summary.counts["failed_for_fill"]:
         notes.warn(
             f"{name}: {failed:,} voxels could not be fitted, for lack of usable samples, and are "
             "zero (status 16)"
@@ -30,7 +30,7 @@ def count_voxels(fitted: Fitted, name: str, notes: Notes) -> dict[str, int]:
             f"{name}: {uncertified:,} voxels are positive but not certified as optimal (status 8)"
         )
     _warn_of_denoising(fitted.denoising, name, notes)
-    return counts | {"implausible": fitted.census.counts["implausible"]}
+    return counts | {"implausible": fitted.summary.counts["implausible"]}
 
 
 def _warn_of_denoising(done: dict[str, Any] | None, name: str, notes: Notes) -> None:
@@ -49,12 +49,12 @@ def _warn_of_denoising(done: dict[str, Any] | None, name: str, notes: Notes) -> 
 
 def count_samples(fitted: Fitted) -> dict[str, int]:
     """The samples that were not fitted as they are stored. Wrap-around is counted in voxels."""
-    census = fitted.census
+    summary = fitted.summary
     return {
-        "dropped_as_fill": int(np.sum(census.filled)),
-        "dropped_not_finite": census.counts["not_finite"],
-        "zeros_replaced": census.counts["replaced"],
-        "voxels_wrapped": census.counts["wrapped"],
+        "dropped_as_fill": int(np.sum(summary.filled)),
+        "dropped_not_finite": summary.counts["not_finite"],
+        "zeros_replaced": summary.counts["replaced"],
+        "voxels_wrapped": summary.counts["wrapped"],
     }
 
 

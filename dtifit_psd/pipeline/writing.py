@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from dtifit_psd.io.image import Image
-from dtifit_psd.io.map_files import map_suffixes, write_map
-from dtifit_psd.io.staging import Stage, staged
+from dtifit_psd.io.output.map_files import map_suffixes, write_map
+from dtifit_psd.io.output.staging import Stage, staged
 from dtifit_psd.io.voxels import Tick
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record, as_json, read_record

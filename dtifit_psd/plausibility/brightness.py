@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.model.shell_model import shell_model
+from dtifit_psd.fitting.shell_model import shell_model
+from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import name_volumes
-from dtifit_psd.plausibility.probe import Probe
-from dtifit_psd.plausibility.sampling import median
+from dtifit_psd.plausibility.tissue_sample import TissueSample
 
 # Differences of the log signal, which are about the relative ones.
 BRIGHTER_THAN_REFERENCE = 0.15
@@ -41,12 +41,12 @@ class Levels(NamedTuple):
     caution: float  # 1 or more: a few voxels' mean has their own noise and artefacts
 
     @classmethod
-    def of(cls, probe: Probe) -> "Levels":
-        table, (volumes, log_signal) = probe.table, probe.complete
+    def of(cls, sample: TissueSample) -> "Levels":
+        table, (volumes, log_signal) = sample.table, sample.complete
         smooth = table.bvals[volumes] <= max(SMOOTH_B, 1.1 * table.bvals[~table.reference].min())
         volumes, log_signal = volumes[smooth], log_signal[smooth]
         members = (np.flatnonzero(np.isin(volumes, shell)) for shell in table.shells)
-        model = shell_model(probe.design)[volumes]
+        model = shell_model(sample.design)[volumes]
         # A fault shifts every voxel, and misaligned edges only some: so take the median residual.
         residuals = residual_maker(model) @ log_signal
         typical = np.partition(residuals, residuals.shape[1] // 2)[:, residuals.shape[1] // 2]

@@ -6,11 +6,11 @@ returns what it found, in words, or None.
 
 import numpy as np
 
-from dtifit_psd.model.tensors import outer_products
+from dtifit_psd.gradients.directions import outer_products
+from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import name_volumes
 from dtifit_psd.plausibility.brightness import MOST_SHIFT, SMOOTH_B, residual_maker
-from dtifit_psd.plausibility.probe import Probe
-from dtifit_psd.plausibility.sampling import median
+from dtifit_psd.plausibility.tissue_sample import TissueSample
 
 ANISOTROPY = 5  # a tensor's degrees of freedom, besides its size
 LEAST_DIRECTIONS, LEAST_VOXELS = 10, 150
@@ -21,9 +21,9 @@ SWAP_GAIN = 2.5  # volumes' worth of residual that exchanging two entries must r
 LEAST_NOISE = 0.005  # in the log signal; with less, volumes may be equal by symmetry
 
 
-def repeated_volumes(probe: Probe) -> str | None:
+def repeated_volumes(sample: TissueSample) -> str | None:
     """Volumes that are copies of an earlier one, though their table entries differ."""
-    table, (volumes, log_signal) = probe.table, probe.complete
+    table, (volumes, log_signal) = sample.table, sample.complete
     weighting = table.bvals[:, None] * outer_products(table.bvecs)
     first_with: dict[bytes, int] = {}
     copies = {}
@@ -115,9 +115,9 @@ def _better_order(patterns: _Patterns, numbers: np.ndarray) -> str | None:
     return None
 
 
-def shuffled_directions(probe: Probe) -> str | None:
+def shuffled_directions(sample: TissueSample) -> str | None:
     """Directions that are out of order within a shell, which leaves its brightness as it is."""
-    table, (volumes, log_signal) = probe.table, probe.complete
+    table, (volumes, log_signal) = sample.table, sample.complete
     shells = [np.isin(volumes, shell) & ~table.reference[volumes] for shell in table.shells]
     shells = [members for members in shells if members.sum() >= LEAST_DIRECTIONS]
     if log_signal.shape[1] < LEAST_VOXELS:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.model import tensors
-from dtifit_psd.model.conventions import conventions_for
-from dtifit_psd.model.design import Design
+from dtifit_psd.fitting import tensors
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.imaging.subsampling import median
+from dtifit_psd.models.fsl.conventions import conventions_for
 from dtifit_psd.notes import Notes, name_volumes
 from dtifit_psd.plausibility import brightness, contrast
-from dtifit_psd.plausibility.census import Census
-from dtifit_psd.plausibility.probe import Probe
-from dtifit_psd.plausibility.sampling import median
+from dtifit_psd.plausibility.summary import SampleSummary
+from dtifit_psd.plausibility.tissue_sample import TissueSample
 
 LEAST_VOXELS = 16  # fewer cannot speak for a scan
 BELIEVABLE_MD = (5e-5, 4e-3)  # mm²/s; from cold fixed tissue to beyond free water
@@ -21,34 +21,39 @@ NOTABLE_SHARE = 0.005  # of the voxels; real brains have a few lost or clipped a
 
 
 def review(
-    design: Design, census: Census, voxels: int, name: str, notes: Notes, gains_differ: bool = False
+    design: Design,
+    summary: SampleSummary,
+    voxels: int,
+    name: str,
+    notes: Notes,
+    gains_differ: bool = False,
 ) -> None:
-    """Warn of what the `census` of so many fitted `voxels` shows. `name` is the image's.
+    """Warn of what the `summary` of so many fitted `voxels` shows. `name` is the image's.
 
     With `gains_differ`, the user has been told that the runs differ in gain, and is not told again.
     Raises InputError if the b-values' units were guessed, and the signal contradicts the guess.
     """
     _warn_of_stored_values(
-        census, voxels, conventions_for(design.settings).mends_samples, name, notes
+        summary, voxels, conventions_for(design.settings).mends_samples, name, notes
     )
-    signal = np.concatenate(census.probes, axis=1)
+    signal = np.concatenate(summary.subsample, axis=1)
     if signal.shape[1] < LEAST_VOXELS and not (design.table.guessed_units and signal.size):
         return
     with np.errstate(all="ignore"):
-        probe = Probe(design, signal)
-        if not len(probe):
+        sample = TissueSample(design, signal)
+        if not len(sample):
             return
-        _warn_of_empty_volumes(probe, census, name, notes)
+        _warn_of_empty_volumes(sample, summary, name, notes)
         # One fault sets off several checks, so only the most specific speaks.
-        census.finding = _contradiction(probe) or _unlike_tissue(probe)
-    if census.finding and not (gains_differ and brightness.UNEQUAL_GAIN in census.finding):
-        notes.warn(f"{name}: {census.finding}")
+        summary.finding = _contradiction(sample) or _unlike_tissue(sample)
+    if summary.finding and not (gains_differ and brightness.UNEQUAL_GAIN in summary.finding):
+        notes.warn(f"{name}: {summary.finding}")
 
 
 def _warn_of_stored_values(
-    census: Census, voxels: int, mended: bool, name: str, notes: Notes
+    summary: SampleSummary, voxels: int, mended: bool, name: str, notes: Notes
 ) -> None:
-    counts = census.counts
+    counts = summary.counts
     if counts["wrapped"]:
         outcome = "They were restored" if mended else "Convert it again as float32"
         notes.repair(
@@ -75,33 +80,35 @@ def _warn_of_stored_values(
         )
 
 
-def _warn_of_empty_volumes(probe: Probe, census: Census, name: str, notes: Notes) -> None:
-    empty = (probe.missing_share > EMPTY_VOLUME) & (census.filled >= EMPTY_VOLUME * len(probe))
+def _warn_of_empty_volumes(
+    sample: TissueSample, summary: SampleSummary, name: str, notes: Notes
+) -> None:
+    empty = (sample.missing_share > EMPTY_VOLUME) & (summary.filled >= EMPTY_VOLUME * len(sample))
     if empty.any():
         notes.warn(
-            f"{name}: up to {probe.missing_share[empty].max():.0%} of the tissue is zero in "
-            f"{name_volumes(probe.table.used[empty])}; those samples were dropped"
+            f"{name}: up to {sample.missing_share[empty].max():.0%} of the tissue is zero in "
+            f"{name_volumes(sample.table.used[empty])}; those samples were dropped"
         )
 
 
-def _contradiction(probe: Probe) -> str | None:
-    volumes, log_signal = probe.complete
+def _contradiction(sample: TissueSample) -> str | None:
+    volumes, log_signal = sample.complete
     if log_signal.shape[1] < LEAST_VOXELS or len(volumes) < 7:
         return None
-    levels = brightness.Levels.of(probe)
+    levels = brightness.Levels.of(sample)
     return (
-        contrast.repeated_volumes(probe)
+        contrast.repeated_volumes(sample)
         or brightness.gain_step(levels)
         or brightness.misplaced_references(levels)
         or brightness.unequal_references(levels)
         or brightness.misordered_shells(levels)
         or brightness.stray_volumes(levels)
-        or contrast.shuffled_directions(probe)
+        or contrast.shuffled_directions(sample)
     )
 
 
-def _unlike_tissue(probe: Probe) -> str | None:
-    table, fitted = probe.table, probe.tensors
+def _unlike_tissue(sample: TissueSample) -> str | None:
+    table, fitted = sample.table, sample.tensors
     if not fitted.size:
         return None
     md = median(tensors.trace(fitted)) / 3
@@ -118,7 +125,7 @@ def _unlike_tissue(probe: Probe) -> str | None:
                 "them to s/mm2, or insist on their units with --b-units."
             )
         return f"the b-values give {found}. Check their units, and the image's scaling"
-    if (share := 1 - tensors.is_definite(fitted).mean()) > MOSTLY and len(probe) >= LEAST_VOXELS:
+    if (share := 1 - tensors.is_definite(fitted).mean()) > MOSTLY and len(sample) >= LEAST_VOXELS:
         return (
             f"{share:.0%} of the tissue has a negative eigenvalue before the constraint, so FA is "
             "far too high. Check the table and the volumes' alignment; otherwise noise dominates"

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtifit_psd.model.design import build_design
-from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.fitting.design import build_design
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.qc import causes
 from dtifit_psd.qc.axes import AxisCheck, check_axes
-from dtifit_psd.qc.evidence import Evidence
 from dtifit_psd.qc.figures import quality_figures
+from dtifit_psd.qc.measurements import Measurements
 
 
 @dataclass(frozen=True)
@@ -25,38 +25,40 @@ class Assessment:
     figures: Record
 
 
-def _warn_of_causes(evidence: Evidence, fitted: Fitted, axes: AxisCheck, figures: Record) -> None:
-    scan = evidence.scan
+def _warn_of_causes(
+    measured: Measurements, fitted: Fitted, axes: AxisCheck, figures: Record
+) -> None:
+    scan = measured.scan
     # Where the fit has found that the samples contradict the table, that explains the rest.
-    explained = fitted.census.finding is not None
+    explained = fitted.summary.finding is not None
     if axes.verdict != "ok":
         scan.notes.warn(f"{scan.raw_table.bvecs_name}: {axes.finding}")
-    found = [causes.movement(evidence), causes.spoilt_slices(evidence, explained)]
+    found = [causes.movement(measured), causes.spoilt_slices(measured, explained)]
     if not explained:
-        found.append(causes.stray_volumes(evidence))
-        found.append(causes.much_constrained(evidence, figures))
-        found.append(causes.unlike_living_tissue(evidence, figures))
+        found.append(causes.stray_volumes(measured))
+        found.append(causes.much_constrained(measured, figures))
+        found.append(causes.unlike_living_tissue(measured, figures))
     for cause in filter(None, found):
         scan.notes.warn(f"{scan.image.path}: {cause}")
 
 
 def assess(
-    scan: Scan, index: np.ndarray, fitted: Fitted, method: str, evidence: Evidence | None = None
+    scan: Scan, index: np.ndarray, fitted: Fitted, method: str, measured: Measurements | None = None
 ) -> Assessment:
     """Judge the fit of the voxels numbered `index`, and give each cause to `scan.notes`.
 
-    `fitted` needs MD and `axes.MAPS`. Without `evidence`, the scan is read again to gather it.
+    `fitted` needs MD and `axes.MAPS`. Without `measured`, the scan is read again to gather it.
     """
-    if evidence is None:
+    if measured is None:
         design = build_design(scan.table, FitSettings(method), scan.confounds)
-        evidence = Evidence(scan, design).read_again(fitted)
-    axes = check_axes(scan, index, fitted, evidence.tissue)
-    figures = quality_figures(fitted, evidence)
-    _warn_of_causes(evidence, fitted, axes, figures)
+        measured = Measurements(scan, design).read_again(fitted)
+    axes = check_axes(scan, index, fitted, measured.tissue)
+    figures = quality_figures(fitted, measured)
+    _warn_of_causes(measured, fitted, axes, figures)
 
     concerns = list(scan.notes.warnings)
     level = "problem" if axes.verdict == "wrong" else "caution" if concerns else "good"
-    residuals = np.full((scan.table.volumes, evidence.slices.residuals.shape[1]), np.nan)
-    residuals[scan.table.used] = evidence.slices.residuals
+    residuals = np.full((scan.table.volumes, measured.slices.residuals.shape[1]), np.nan)
+    residuals[scan.table.used] = measured.slices.residuals
     figures = {"verdict": level, "concerns": concerns, "axes": axes.verdict} | figures
-    return Assessment(level, concerns, axes, evidence.tissue, residuals, figures)
+    return Assessment(level, concerns, axes, measured.tissue, residuals, figures)

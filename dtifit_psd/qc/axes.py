@@ -9,9 +9,9 @@ from itertools import permutations
 
 import numpy as np
 
-from dtifit_psd.io.grid import Grid
-from dtifit_psd.model.frames import from_bvec_frame
-from dtifit_psd.model.settings import AXES
+from dtifit_psd.gradients.frames import from_bvec_frame
+from dtifit_psd.gradients.options import AXES
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.qc.continuity import Fibres, Votes, votes_ahead, votes_beside

@@ -11,8 +11,8 @@ from itertools import combinations, product
 
 import numpy as np
 
-from dtifit_psd.io.grid import Grid
-from dtifit_psd.plausibility.sampling import scattered
+from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.imaging.subsampling import scattered
 
 MOST_SEEDS = 12_000
 SATURATED_FA = 0.6

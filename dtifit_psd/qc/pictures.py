@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from PIL.Image import Image
 
-from dtifit_psd.model.status import Status
+from dtifit_psd.fitting.status import Status
 from dtifit_psd.pipeline.chunks import Fitted
-from dtifit_psd.qc.evidence import KURTOSIS_MAPS
+from dtifit_psd.qc.measurements import KURTOSIS_MAPS
 from dtifit_psd.qc.planes import MOSAIC, STRIP
 from dtifit_psd.qc.sheets import Scale, coloured, draw_sheet
-from dtifit_psd.qc.views import PicturedEvidence, ShownSlice
+from dtifit_psd.qc.views import PicturedMeasurements, ShownSlice
 
 COLOUR_BRIGHTNESS = 1.3
 HIGHLIGHT = np.array([[1], [0.5], [0.05]], np.float32)
@@ -27,11 +27,11 @@ def _brightest(values: np.ndarray, share: float = 0.99) -> float:
 class Pictures:
     """Each public method gives pictures by the names that the template uses."""
 
-    def __init__(self, index: np.ndarray, fitted: Fitted, evidence: PicturedEvidence) -> None:
-        self.maps, self.evidence, self.tissue = fitted.maps, evidence, evidence.tissue
-        self.index, self.planes = index, evidence.planes
+    def __init__(self, index: np.ndarray, fitted: Fitted, measured: PicturedMeasurements) -> None:
+        self.maps, self.measured, self.tissue = fitted.maps, measured, measured.tissue
+        self.index, self.planes = index, measured.planes
         self.outline = self.planes.body
-        if evidence.scan.masked:
+        if measured.scan.masked:
             (self.outline,) = self.planes.volumes(np.ones((1, len(index)), bool))
 
     def _mosaic(self, rows: np.ndarray, scale: Scale | None, count: int = MOSAIC) -> Image:
@@ -58,7 +58,7 @@ class Pictures:
         return draw_sheet(tiles, scale)
 
     def _beside_its_fit(self, shown: ShownSlice) -> Image:
-        planes, grid = self.planes, self.evidence.scan.image.grid
+        planes, grid = self.planes, self.measured.scan.image.grid
         plane, place = planes.stored_slice(shown.place)
         brightest = _brightest(shown.fitted[np.isin(shown.index, self.index[self.tissue])])
         grey = Scale("gray", 1.1 * brightest, "")
@@ -76,14 +76,14 @@ class Pictures:
 
     def of_the_scan(self) -> Named:
         for name, of_references in (("reference", True), ("weighted", False)):
-            if (image := self.evidence.mean_image(of_references)) is not None:
+            if (image := self.measured.mean_image(of_references)) is not None:
                 yield name, self._outlined(image)
-        if (snr := self.evidence.snr_rows) is not None:
+        if (snr := self.measured.snr_rows) is not None:
             in_tissue = snr[0, self.tissue]
             highest = _brightest(in_tissue[in_tissue > 0], 0.95)
             yield "snr", self._mosaic(snr, Scale("viridis", highest, "SNR"), STRIP)
-        if self.evidence.worst_slice:
-            yield "worst_slice", self._beside_its_fit(self.evidence.worst_slice)
+        if self.measured.worst_slice:
+            yield "worst_slice", self._beside_its_fit(self.measured.worst_slice)
 
     def of_the_maps(self) -> Named:
         maps, colours = self.maps, COLOUR_BRIGHTNESS * self.maps["colorFA"]

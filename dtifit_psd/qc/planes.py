@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, io_orientation
 from PIL.Image import Image
 
-from dtifit_psd.io.grid import Grid
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.qc.sheets import DOTS_PER_INCH, Scale, Tile, coloured, draw_sheet
 
 # The axis cut, the axes shown across and up, and the labels at left, right and top.

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from dtifit_psd.model.gradients import GradientTable
+from dtifit_psd.alignment.estimate import Motion
+from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.qc.axes import CANDIDATES, AxisCheck, name_transform
-from dtifit_psd.qc.motion.estimate import Motion
 from dtifit_psd.qc.sheets import WIDTH
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#e07b1a", "#b4bcc4"
@@ -117,10 +117,9 @@ def scheme_and_check(table: GradientTable, check: AxisCheck) -> Figure:
         disc.add_patch(Circle((0, 0), radius, fill=False, color=GREY, linewidth=0.8))
     upper = table.bvecs * np.where(table.bvecs[:, 2:] < 0, -1, 1)
     flat = upper[:, :2] / np.sqrt(1 + upper[:, 2:])  # Lambert's equal-area projection
-    groups = [rows for rows in table.shells if not table.reference[rows[0]]]
-    for group in groups:
-        disc.plot(*flat[group].T, "o", markersize=5, label=f"b={table.bvals[group].mean():.0f}")
-    if len(groups) <= 6:
+    for shell in table.weighted_shells:
+        disc.plot(*flat[shell].T, "o", markersize=5, label=f"b={shell.b:.0f}")
+    if len(table.weighted_shells) <= 6:
         disc.legend(
             frameon=False,
             ncols=3,

@@ -15,8 +15,8 @@ from matplotlib import style
 from matplotlib.figure import Figure
 from PIL.Image import Image
 
-from dtifit_psd.model import shells
-from dtifit_psd.model.status import Status
+from dtifit_psd.fitting.status import Status
+from dtifit_psd.gradients import shells
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.reporter import Reporter
@@ -27,7 +27,7 @@ from dtifit_psd.qc.pages import render_page
 from dtifit_psd.qc.pictures import Pictures
 from dtifit_psd.qc.sheets import DOTS_PER_INCH
 from dtifit_psd.qc.verdict import HEADLINES
-from dtifit_psd.qc.views import PicturedEvidence
+from dtifit_psd.qc.views import PicturedMeasurements
 
 # The qualities of JPEG to try, and the size of one picture, such that any page stays under 3 MB.
 JPEG_QUALITIES, LARGEST_JPEG = (85, 70, 50, 30, 15), 130_000
@@ -57,12 +57,12 @@ def _embedded_chart(chart: Figure) -> str:
 
 
 def _charts(
-    fitted: Fitted, evidence: PicturedEvidence, found: Assessment
+    fitted: Fitted, measured: PicturedMeasurements, found: Assessment
 ) -> Iterator[tuple[str, Figure]]:
-    maps, scan = fitted.maps, evidence.scan
-    if evidence.motion:
-        yield "motion", plots.motion(evidence.motion, scan.table)
-    rows, places = np.nonzero(evidence.slices.suspect)
+    maps, scan = fitted.maps, measured.scan
+    if measured.motion:
+        yield "motion", plots.motion(measured.motion, scan.table)
+    rows, places = np.nonzero(measured.slices.suspect)
     yield "residuals", plots.residuals(found.residuals, (scan.table.used[rows], places))
     yield "scheme", plots.scheme_and_check(scan.table, found.axes)
     constrained = Status.CONSTRAINED.is_set(maps["status"][0])
@@ -80,14 +80,14 @@ def _title(path: Path) -> str:
 
 
 def _render(
-    scan: Scan, index: np.ndarray, fitted: Fitted, record: Record, evidence: PicturedEvidence
+    scan: Scan, index: np.ndarray, fitted: Fitted, record: Record, measured: PicturedMeasurements
 ) -> tuple[str, Record]:
-    found = assess(scan, index, fitted, record["settings"]["method"], evidence)
-    pictures = Pictures(index, fitted, evidence)
+    found = assess(scan, index, fitted, record["settings"]["method"], measured)
+    pictures = Pictures(index, fitted, measured)
     drawn = chain(pictures.of_the_scan(), pictures.of_the_maps(), pictures.of_the_solver())
     with _DRAWING, style.context("default"):  # whatever the user's matplotlibrc says
         figures = {name: _embedded_picture(picture) for name, picture in drawn}
-        figures |= {name: _embedded_chart(c) for name, c in _charts(fitted, evidence, found)}
+        figures |= {name: _embedded_chart(c) for name, c in _charts(fitted, measured, found)}
     path = Path(os.path.abspath(scan.image.path))
     page = render_page(
         "report.html",
@@ -97,7 +97,7 @@ def _render(
         found=found,
         headline=HEADLINES[found.level],
         concerns=[_without_path(text, scan) for text in found.concerns],
-        evidence=evidence,
+        measured=measured,
         figures=figures,
         shells=shells.describe(scan.table.bvals, scan.table.reference_b),
         command=shlex.join(record["command"]),
@@ -118,5 +118,5 @@ REPORTER = Reporter(
     maps=("colorFA", "unconstrained_FA", *axes.MAPS),
     slice_sums=(),
     render=_render,
-    observer=PicturedEvidence,
+    observer=PicturedMeasurements,
 )

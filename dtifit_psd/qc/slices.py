@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtifit_psd.model.design import Design
-from dtifit_psd.model.shell_model import shell_model
-from dtifit_psd.model.tensors import outer_products
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.shell_model import shell_model
+from dtifit_psd.gradients.directions import outer_products
+from dtifit_psd.imaging.subsampling import MAD_TO_SD, scattered
 from dtifit_psd.pipeline.chunks import Voxels
-from dtifit_psd.plausibility.sampling import MAD_TO_SD, scattered
 
 SUSPECT_RESIDUAL = 0.2  # of what the other volumes predict
 SUSPECT_SCATTERS = 5.0  # of its shell's scatter in that slice, which holds noise and misfit
@@ -87,7 +87,7 @@ def _log_brightness(sample: Voxels) -> np.ndarray:
 def _model(design: Design) -> np.ndarray:
     """An orthonormal basis (volumes, columns) that follows each shell's level and anisotropy."""
     table, columns = design.table, [shell_model(design)]
-    for rows in table.shells:
+    for rows in (shell.volumes for shell in table.shells):
         own = np.zeros((len(table.bvals), 7))
         own[rows, 0] = 1
         if len(rows) >= LARGE_SHELL and not table.reference[rows[0]]:
@@ -174,6 +174,8 @@ def check_slices(sample: Voxels, design: Design) -> SliceCheck:
     if len(sample):
         brightness, basis = _log_brightness(sample), _model(design)
         for place in np.flatnonzero(np.isfinite(brightness).any(axis=0)):
-            found = _check_slice(brightness[:, place], basis, design.table.shells)
+            found = _check_slice(
+                brightness[:, place], basis, [s.volumes for s in design.table.shells]
+            )
             residuals[:, place], suspect[:, place] = found
     return SliceCheck(np.expm1(residuals), suspect)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dtifit_psd.model.design import build_design
-from dtifit_psd.model.fitting import VoxelFit
-from dtifit_psd.model.gradients import GradientTable
-from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.fitting.design import build_design
+from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.gradients.table import GradientTable
+from dtifit_psd.imaging.subsampling import median
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Voxels
-from dtifit_psd.plausibility.sampling import median
 from dtifit_psd.uncertainty.noise import summarise
 from dtifit_psd.uncertainty.residuals import shell_residuals, volume_groups
 

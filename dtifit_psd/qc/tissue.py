@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dtifit_psd.model.status import Status
+from dtifit_psd.fitting.status import Status
+from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.pipeline.chunks import Fitted
-from dtifit_psd.plausibility.probe import is_tissue
 
 
 def tissue_voxels(fitted: Fitted) -> np.ndarray:

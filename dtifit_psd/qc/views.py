@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.io.voxels import scaled
-from dtifit_psd.model.design import Design, build_design
-from dtifit_psd.model.settings import FitSettings
+from dtifit_psd.fitting.design import Design, build_design
+from dtifit_psd.io.streaming import scaled
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
 from dtifit_psd.pipeline.parallel import fit_in_chunks
 from dtifit_psd.pipeline.scan import Scan
-from dtifit_psd.qc.evidence import Evidence
+from dtifit_psd.qc.measurements import Measurements
 from dtifit_psd.qc.planes import STRIP, Planes
 
 
@@ -26,7 +26,7 @@ class ShownSlice:
     fitted: np.ndarray
 
 
-class PicturedEvidence(Evidence):
+class PicturedMeasurements(Measurements):
     """Also keeps pictures of the scan itself. Only the slices that are shown are fitted again."""
 
     planes: Planes

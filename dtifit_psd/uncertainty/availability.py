@@ -1,7 +1,7 @@
 """Which of the maps that rest on the noise a fit can give, judged before any work."""
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.model.design import Design
+from dtifit_psd.fitting.design import Design
 from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 
 

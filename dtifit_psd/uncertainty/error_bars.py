@@ -10,12 +10,12 @@ from itertools import product
 
 import numpy as np
 
-from dtifit_psd.model import tensors
-from dtifit_psd.model.constraint import constrain
-from dtifit_psd.model.design import TENSOR_COLUMNS
-from dtifit_psd.model.fitting import LARGEST_STORED, VoxelFit
-from dtifit_psd.model.least_squares import LinearFit
-from dtifit_psd.model.maps import fractional_anisotropy
+from dtifit_psd.fitting import tensors
+from dtifit_psd.fitting.constraint import constrain
+from dtifit_psd.fitting.design import TENSOR_COLUMNS
+from dtifit_psd.fitting.least_squares import LinearFit
+from dtifit_psd.fitting.tensors import fractional_anisotropy
+from dtifit_psd.fitting.voxel_fit import LARGEST_STORED, VoxelFit
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.uncertainty import STANDARD_ERRORS, precision
 from dtifit_psd.uncertainty.residuals import predicted_signal

@@ -5,7 +5,7 @@ from math import lgamma
 import numpy as np
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.uncertainty.lattice import Lattice
+from dtifit_psd.imaging.lattice import Lattice
 from dtifit_psd.uncertainty.residuals import Residuals
 
 POOLING_WIDTH = 1.5  # voxels

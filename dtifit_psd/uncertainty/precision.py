@@ -6,8 +6,8 @@ all are pure numbers of about one size.
 
 import numpy as np
 
-from dtifit_psd.model.design import TENSOR_COLUMNS, Design
-from dtifit_psd.model.fitting import VoxelFit
+from dtifit_psd.fitting.design import TENSOR_COLUMNS, Design
+from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.uncertainty.residuals import sample_weights
 

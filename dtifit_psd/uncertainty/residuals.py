@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.model.conditioning import SINGULAR_CONDITION, condition_number
-from dtifit_psd.model.fitting import VoxelFit
-from dtifit_psd.model.gradients import GradientTable
-from dtifit_psd.model.kurtosis.quartics import orthonormal_monomials_at
-from dtifit_psd.model.least_squares import weighted_fit
-from dtifit_psd.model.tensors import outer_products
+from dtifit_psd.fitting.least_squares import weighted_fit
+from dtifit_psd.fitting.quartics import orthonormal_monomials_at
+from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.gradients.conditioning import SINGULAR_CONDITION, condition_number
+from dtifit_psd.gradients.directions import outer_products, tensor_design
+from dtifit_psd.gradients.table import GradientTable
 
 # Degrees of freedom. Higher shells lie nearer the noise floor, and references also differ by
 # pulsation and drift, so each is used only while those before it give too few.
@@ -60,16 +60,14 @@ def volume_groups(table: GradientTable) -> list[VolumeGroup]:
     def freedom() -> int:
         return sum(group.freedom for group in groups)
 
-    for volumes in table.shells:
-        wanted = freedom() < AMPLE_FREEDOM and not table.reference[volumes].any()
-        if wanted and (group := _shell_group(table, volumes)):
+    for shell in table.weighted_shells:
+        if freedom() < AMPLE_FREEDOM and (group := _shell_group(table, shell.volumes)):
             groups.append(group)
     references = np.flatnonzero(table.reference)
     if freedom() < SCANT_FREEDOM and len(references) > 1:
         groups.append(VolumeGroup(references, np.ones((len(references), 1))))
     if not groups and len(table.bvals) > 7:  # no shell stands alone, so one tensor serves them all
-        relative_b = (table.bvals / table.bvals.max())[:, None]
-        matrix = np.hstack([np.ones_like(relative_b), relative_b * outer_products(table.bvecs)])
+        matrix = tensor_design(table.bvals / table.bvals.max(), table.bvecs)
         groups.append(VolumeGroup(np.arange(len(matrix)), matrix))
     return groups
 

@@ -8,8 +8,9 @@ import numpy as np
 from nibabel.nifti2 import Nifti2Header
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io.files import open_input
-from dtifit_psd.io.grid import Grid, is_usable
+from dtifit_psd.io.grid import is_usable
 from dtifit_psd.io.nifti import NiftiHeader
 
 MAX_HEADER_BYTES = 16 << 20

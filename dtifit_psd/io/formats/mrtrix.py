@@ -12,15 +12,15 @@ from pathlib import Path
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.gradients.frames import from_bvec_frame
+from dtifit_psd.gradients.table import RawTable
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io import image as images
 from dtifit_psd.io.conversions import with_paths
 from dtifit_psd.io.files import compression_of
 from dtifit_psd.io.formats import common
-from dtifit_psd.io.grid import Grid
 from dtifit_psd.io.layout import Axis, Layout
 from dtifit_psd.io.payload import Payload, Segment
-from dtifit_psd.model.frames import from_bvec_frame
-from dtifit_psd.model.gradients import RawTable
 from dtifit_psd.notes import Notes
 
 Fields = dict[str, list[str]]  # a key may come on several lines

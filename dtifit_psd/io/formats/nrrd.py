@@ -13,6 +13,7 @@ import nrrd
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io import files
 from dtifit_psd.io import image as images
 from dtifit_psd.io.compression import CODECS
@@ -20,7 +21,7 @@ from dtifit_psd.io.conversions import with_paths
 from dtifit_psd.io.formats import common, nrrd_table
 from dtifit_psd.io.formats.common import corrupt
 from dtifit_psd.io.formats.nrrd_voxels import Fields, locate_voxels
-from dtifit_psd.io.grid import Grid, length_unit, unoriented_grid
+from dtifit_psd.io.grid import length_unit, unoriented_grid
 from dtifit_psd.io.layout import Axis, Layout
 from dtifit_psd.notes import Notes
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dtifit_psd.io import b_matrices
+from dtifit_psd.gradients.frames import from_bvec_frame
+from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.io.formats.common import corrupt
 from dtifit_psd.io.image import MAX_VOLUMES
-from dtifit_psd.model.frames import from_bvec_frame
-from dtifit_psd.model.gradients import RawTable
+from dtifit_psd.io.tables import b_matrices
 from dtifit_psd.notes import Notes
 
 ENTRY = re.compile(r"DWMRI_(gradient|B-matrix|NEX)_([0-9]{1,9})", re.I)

@@ -101,7 +101,7 @@ TARGET void EXPORTED(eigensystem)(int64_t count, const double *tensors, double *
 }
 
 /* Whether each tensor, less its shift times I, is positive definite: the twin of `is_definite` in
- * model/tensors.py. `shifts` may be NULL. */
+ * fitting/tensors.py. `shifts` may be NULL. */
 TARGET void EXPORTED(is_definite)(int64_t count, const double *tensors, const double *shifts,
                                   uint8_t *definite) {
     for (int64_t first = 0; first < count; first += LANES) {

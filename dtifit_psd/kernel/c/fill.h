@@ -1,4 +1,4 @@
-/* Tell resampling's fill from zeros in the noise: the twin of model/fill.py, where the rules are
+/* Tell resampling's fill from zeros in the noise: the twin of fitting/fill.py, where the rules are
  * explained. Few voxels need the trial fit, so they queue until they fill the lanes. */
 
 enum { TRIAL_COLUMNS = 8, LATTICE_DIVISORS = 16 };
@@ -10,7 +10,7 @@ typedef struct {
     const uint8_t *reference; /* (samples) */
     double impossible, unlikely, least_spare, assumed_noise, rayleigh, least_noise, noise_steps,
         falling, guess_weight;
-    double *lowest, *peak, *zeros, *evidence; /* (voxels) */
+    double *lowest, *peak, *zeros, *z_score; /* (voxels) */
     uint8_t *is_fill;                         /* (samples, voxels), zero on entry */
 } fill_search;
 
@@ -76,10 +76,10 @@ FUNCTION void judge_zeros(const fill_search *f, const int64_t *which, int used, 
     noise = larger(choose(smallest < noise, f->rayleigh * noise, noise), splat(f->least_noise));
     if (!any(highest > f->impossible * noise)) return;
     noise = larger(noise, f->noise_steps * rounding_step(f, signal, smallest));
-    vec evidence = highest / noise;
+    vec z_score = highest / noise;
     RANGE(lane, 0, used) {
-        if (!(evidence[lane] > f->impossible)) continue;
-        f->evidence[which[lane]] = evidence[lane];
+        if (!(z_score[lane] > f->impossible)) continue;
+        f->z_score[which[lane]] = z_score[lane];
         RANGE(n, 0, f->samples) {
             f->is_fill[n * f->voxels + which[lane]] = signal[n][lane] <= f->stored->negligible &&
                                                       expected[n][lane] > f->unlikely * noise[lane];

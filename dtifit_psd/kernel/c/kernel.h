@@ -8,7 +8,7 @@
 #include "normal_equations.h"
 #include "least_squares.h"
 #include "eigensystem.h"
-#include "kurtosis.h"
+#include "sum_of_squares.h"
 #include "denoise.h"
 #include "robust.h"
 #include "runs.h"

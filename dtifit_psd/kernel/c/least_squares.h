@@ -1,4 +1,4 @@
-/* Weighted, unconstrained fits of the log signal: the twin of model/least_squares.py.
+/* Weighted, unconstrained fits of the log signal: the twin of fitting/least_squares.py.
  * The design's last columns are those that a constraint will act on; the others are free. */
 
 INLINE void weigh_by_prediction(int p, const regression *r, vec least,

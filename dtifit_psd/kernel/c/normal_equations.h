@@ -47,7 +47,7 @@ INLINE double multiple_of(const regression *r, workspace *w, int i, int j, int k
 }
 
 /* The columns are monomials in b and g, so many of their products repeat: (xy)(xz) = (xx)(yz).
- * Only distinct ones are tabulated: 22 of the tensor's 28, and 95 of the kurtosis model's 253. */
+ * Only distinct ones are tabulated: 22 of the tensor's 28, and 95 of the 253 with a quartic. */
 FUNCTION void tabulate(const regression *r, workspace *w) {
     const int p = (int)r->columns;
     w->distinct = 0;

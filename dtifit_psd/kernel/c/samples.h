@@ -1,4 +1,4 @@
-/* From stored samples to log signal and weights: the twin of `observe` in model/samples.py,
+/* From stored samples to log signal and weights: the twin of `observe` in fitting/samples.py,
  * for finite samples without weights of the user's. */
 
 enum { INT16, UINT16, FLOAT32, FLOAT64 };

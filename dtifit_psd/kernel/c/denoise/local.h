@@ -154,7 +154,7 @@ TARGET void EXPORTED(prior_centres)(const neighbourhood *field, int64_t first, i
 TARGET void EXPORTED(prior_update)(const neighbourhood *field, int64_t first, int64_t end) {
     const int64_t voxels = field->voxels;
     for (surroundings s; first < end; first += LANES) {
-        vec mean[PARAMETERS], fit[PARAMETERS], pull[PARAMETERS] = {{0}}, precision[PARAMETER_PAIRS];
+        vec mean[PARAMETERS], fit[PARAMETERS], score[PARAMETERS] = {{0}}, precision[PARAMETER_PAIRS];
         weigh_neighbours(field, first, end, &s);
         prior_mean(field, &s, mean);
         prior_covariance(field, &s, mean, precision);
@@ -164,16 +164,16 @@ TARGET void EXPORTED(prior_update)(const neighbourhood *field, int64_t first, in
         EACH_PAIR(i, j) {
             vec entry = s.fit_precision[PAIR(i, j)];
             precision[PAIR(i, j)] += entry;
-            pull[i] += entry * (fit[j] - mean[j]);
-            if (i != j) pull[j] += entry * (fit[i] - mean[i]);
+            score[i] += entry * (fit[j] - mean[j]);
+            if (i != j) score[j] += entry * (fit[i] - mean[i]);
         }
         RANGE(i, 0, PARAMETERS) {
             double *row = field->precision + i * (i + 1) / 2 * voxels;
             store_parameters(row, voxels, i + 1, &s, precision + PAIR(i, 0));
         }
         factor_symmetric(PARAMETERS, precision);
-        solve_symmetric(PARAMETERS, precision, pull);
-        EACH(i, PARAMETERS) mean[i] += pull[i];
+        solve_symmetric(PARAMETERS, precision, score);
+        EACH(i, PARAMETERS) mean[i] += score[i];
         store_parameters(field->next_estimate, voxels, PARAMETERS, &s, mean);
     }
 }

@@ -1,0 +1,60 @@
+"""Small copies of a whole scan, mask or no mask, made as its volumes are read."""
+
+from math import prod
+
+import numpy as np
+
+from dtifit_psd.imaging.grid import Grid
+
+MOST_CELLS = 56_000  # of a coarse volume; a head's cells come out 4 to 6 mm wide
+BRIGHTEST = 30.0  # of the 99th percentile
+FEWEST_CELLS = 12  # along an axis that is coarsened
+
+
+def _cell_shape(grid: Grid) -> np.ndarray:
+    """Voxels to a cell along each axis. The shortest edge grows first, so cells are near cubes."""
+    shape, voxels = np.array(grid.shape), np.ones(3, int)
+    while prod(shape // voxels) > MOST_CELLS:
+        has_room = shape // (voxels + 1) >= FEWEST_CELLS
+        voxels[np.where(has_room, (voxels + 1) * grid.voxel_size, np.inf).argmin()] += 1
+    return voxels
+
+
+class CoarseSeries:
+    """Every volume in use, averaged over cells of a few voxels.
+
+    `volumes` is (volumes, z, y, x), which is the order of storage, and `spacing` is in mm along
+    x, y and z. Voxels left over at the far edges are dropped.
+    """
+
+    def __init__(self, grid: Grid, count: int) -> None:
+        self.grid, self.cell = grid, _cell_shape(grid)
+        self.spacing = self.cell * grid.voxel_size
+        self.volumes = np.zeros((count, *(grid.shape // self.cell)[::-1]), np.float32)
+
+    @np.errstate(all="ignore")
+    def add(self, row: int, volume: np.ndarray) -> None:
+        """Take in a flat volume. A cell with a sample that is not finite becomes zero."""
+        sums = volume.reshape(self.grid.shape[::-1])
+        for axis, (cells, width) in enumerate(
+            zip(self.volumes[0].shape, self.cell[::-1], strict=True)
+        ):
+            before = (slice(None),) * axis
+            layers = [sums[*before, start : cells * width : width] for start in range(width)]
+            sums = layers[0].astype(np.float32)
+            for layer in layers[1:]:
+                sums += layer
+        self.volumes[row] = np.where(np.isfinite(sums), sums, 0) / prod(self.cell)
+
+    @np.errstate(all="ignore")
+    def normalise(self, slope: float, intercept: float) -> None:
+        """Once every volume is in, turn stored values into signal, with bright tissue near 1.
+
+        Wild samples are clipped, so that single precision can square whatever is left.
+        """
+        self.volumes += np.float32(intercept / slope)
+        sample = np.abs(self.volumes.ravel()[:: 1 + self.volumes.size // 100_000])
+        sample = np.sort(sample[sample > 0])
+        if sample.size:
+            self.volumes /= np.copysign(sample[len(sample) * 99 // 100], np.float32(slope))
+        self.volumes.clip(-BRIGHTEST, BRIGHTEST, out=self.volumes)

@@ -1,0 +1,58 @@
+"""Bring b-values to s/mm², from whichever units or encoding they were written in."""
+
+import numpy as np
+
+from dtifit_psd.errors import InputError
+from dtifit_psd.gradients.options import B_UNITS
+from dtifit_psd.notes import Notes, name_volumes
+
+LARGEST_B = 2e5  # s/mm²; beyond any imaging gradient
+GE_OFFSET = 1e9  # some GE software adds this to b in its private DICOM field
+OFFSET_RANGE = (100, 20_000)  # s/mm²; of the largest b that is believed to lie beneath the offset
+
+
+def _has_ge_offset(bvals: np.ndarray) -> bool:
+    """In s/m² the same numbers would be b = 1000, given to an unlikely six digits."""
+    remainder = np.where(bvals >= GE_OFFSET, bvals - GE_OFFSET, bvals)
+    return bool(bvals.max() >= GE_OFFSET and OFFSET_RANGE[0] <= remainder.max() <= OFFSET_RANGE[1])
+
+
+def _guess_units(largest: float) -> str:
+    if 0 < largest <= 20:
+        return "ms/um2"
+    return "s/m2" if largest >= 1e6 else "s/mm2"
+
+
+def in_standard_units(
+    bvals: np.ndarray, numbers: np.ndarray, name: str, units: str | None, notes: Notes
+) -> tuple[np.ndarray, str | None]:
+    """b in s/mm², and how it was read if that was a guess, which the signal must then bear out.
+
+    `numbers` are the volumes' numbers and `name` the table's, for messages.
+    """
+    if (bad := ~(np.isfinite(bvals) & (bvals >= 0))).any():
+        raise InputError(
+            f"{name}: the b-value of {name_volumes(numbers[bad])} is {bvals[bad][0]:g}. "
+            "It must be zero or more: correct it, or use --exclude."
+        )
+    largest = bvals.max()
+    if units in (None, "s/mm2") and _has_ge_offset(bvals):
+        notes.repair(
+            f"{name}: the largest b-value is {largest:.0f}; read as {largest - GE_OFFSET:g} s/mm2 "
+            "plus GE's offset of 1e9 (--b-units s/m2 overrides this)"
+        )
+        return bvals % GE_OFFSET, None if units else "s/mm2 plus GE's offset"
+
+    chosen = units or _guess_units(largest)
+    guessed = chosen if units is None and chosen != "s/mm2" else None
+    if chosen != "s/mm2":
+        text = (
+            f"{name}: the largest b-value is {largest:g}; read as {chosen} and converted to s/mm2"
+        )
+        notes.repair(f"{text} (--b-units overrides this)" if guessed else text, warn=bool(guessed))
+    if largest * B_UNITS[chosen] > LARGEST_B:
+        raise InputError(
+            f"{name}: a b-value of {largest:g} {chosen} is beyond any scanner. "
+            "Check the file for numbers run together, or set --b-units."
+        )
+    return bvals * B_UNITS[chosen], guessed

@@ -1,0 +1,79 @@
+"""What the one pass over the samples notes down: counts, and a few thousand voxels to examine."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dtifit_psd.fitting.voxel_fit import VoxelFit
+
+SUBSAMPLE_VOXELS, SUBSAMPLE_SAMPLES = 5000, 400_000  # the most of each
+GOLDEN = np.uint32(2654435769)  # 2³² over the golden ratio, which scatters voxel numbers evenly
+
+
+@dataclass
+class SampleSummary:
+    """Of one chunk, or summed over a scan's."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    filled: np.ndarray | int = 0  # samples dropped as fill, by volume used
+    subsample: list[np.ndarray] = field(
+        default_factory=list
+    )  # signal (volumes, voxels); NaN: dropped
+    finding: str | None = None  # what `review` found wrong with the scan as a whole
+
+    def add(self, other: "SampleSummary") -> None:
+        self.counts.update(other.counts)
+        self.filled = self.filled + other.filled
+        self.subsample += other.subsample
+
+
+def subsample_share(volumes: int, voxels: int) -> float:
+    """The share of a scan's voxels to keep for examination."""
+    return min(SUBSAMPLE_VOXELS, SUBSAMPLE_SAMPLES / volumes, voxels) / max(voxels, 1)
+
+
+def _at_integer_limit(fit: VoxelFit) -> tuple[int, int]:
+    """Voxels clipped at their type's largest value, and those where a small negative wrapped."""
+    values, slope, intercept = fit.as_stored
+    if values.dtype.kind not in "iu" or slope != 1 or intercept:
+        return 0, 0
+    limit = np.iinfo(values.dtype).max
+    if values.max() < 0.9 * limit:
+        return 0, 0
+    high = values[:, values.max(axis=0) >= 0.9 * limit].astype(float)
+    reference = fit.design.table.reference
+    lone_spike = np.zeros(high.shape[1], bool)
+    if values.dtype.kind == "u" and reference.any():
+        lone_spike = high[reference].min(axis=0) < limit / 8
+        lone_spike &= high[~reference].max(axis=0) >= 0.9 * limit
+    return int(((high == limit).any(axis=0) & ~lone_spike).sum()), int(lone_spike.sum())
+
+
+def _not_finite(fit: VoxelFit) -> int:
+    values = fit.as_stored.values
+    if values.dtype.kind != "f":
+        return 0
+    altered = np.flatnonzero(fit.unconstrained.altered)
+    return int(np.count_nonzero(~np.isfinite(values[:, altered])))
+
+
+def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> SampleSummary:
+    """`numbers` are the chunk's voxels' in the grid, so the sample does not depend on chunks."""
+    screened = fit.screened
+    clipped, wrapped_negative = _at_integer_limit(fit)
+    counts = Counter(
+        replaced=screened.replaced,
+        not_finite=_not_finite(fit),
+        unresolved=len(screened.unresolved),
+        wrapped=screened.wrapped,
+        wrapped_negative=wrapped_negative,
+        clipped=clipped,
+        failed_for_fill=int(np.count_nonzero(~fit.fitted[screened.fill_voxels])),
+        implausible=int(np.count_nonzero(fit.implausible)),
+    )
+    picked = np.flatnonzero(numbers.astype(np.uint32) * GOLDEN < share * 2.0**32)
+    sample = fit.stored.take(picked).signal()
+    if fit.weights is not None:
+        sample[fit.weights[:, picked] == 0] = np.nan
+    return SampleSummary(counts, screened.filled, [sample])

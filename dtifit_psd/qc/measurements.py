@@ -1,0 +1,58 @@
+"""What the quality figures and the report need of a scan's samples, gathered during the fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dtifit_psd.alignment.coarse import CoarseSeries
+from dtifit_psd.alignment.estimate import Motion, estimate_motion
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.notes import Notes
+from dtifit_psd.pipeline.chunks import Fitted, Voxels
+from dtifit_psd.pipeline.scan import Scan, load_voxels
+from dtifit_psd.qc.slices import SliceCheck, check_slices, sample_of_slices
+from dtifit_psd.qc.snr import tissue_snr
+from dtifit_psd.qc.tissue import tissue_voxels
+from dtifit_psd.threads import single_threaded_blas
+
+KURTOSIS_MAPS = ("MK", "AK", "RK")
+
+
+class Measurements:
+    """A `pipeline.reporter.Observer`. The attributes below are set by `examine`."""
+
+    tissue: np.ndarray  # positions among the fitted voxels
+    motion: Motion | None
+    slices: SliceCheck
+    snr: float | None
+    snr_by_shell: list[float]  # in the order of `GradientTable.shells`; empty without `snr`
+
+    def __init__(self, scan: Scan, design: Design) -> None:
+        self.scan, self.design = scan, design
+        self._coarse = CoarseSeries(scan.image.grid, len(scan.table.used))
+
+    @property
+    def maps(self) -> tuple[str, ...]:
+        kurtosis = KURTOSIS_MAPS if self.design.settings.model == "dki" else ()
+        return "FA", "MD", "mean_weighted", *kurtosis
+
+    def watch(self, row: int, volume: np.ndarray) -> None:
+        self._coarse.add(row, volume)
+
+    def examine(self, voxels: Voxels, fitted: Fitted) -> None:
+        self.tissue = tissue_voxels(fitted)
+        sample = sample_of_slices(voxels, self.tissue, len(self.design.matrix))
+        self._coarse.normalise(voxels.slope, voxels.intercept)
+        with single_threaded_blas():
+            self.slices = check_slices(sample, self.design)
+            self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])
+            self.motion = estimate_motion(self._coarse, self.scan.table)
+        del self._coarse
+        if self.motion and self.motion.moved.size:
+            self.slices = self.slices.despite_movement()
+
+    def read_again(self, fitted: Fitted) -> "Measurements":
+        """For a fit that was made without an observer."""
+        quiet = replace(self.scan, notes=Notes())
+        self.examine(load_voxels(quiet, 1, lambda count: None, self.watch)[1], fitted)
+        return self
