@@ -19,7 +19,7 @@ from simulation import clip_eigenvalues, errors, fit_dipy, fit_mrtrix, fit_ours
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from dtifit_psd.models.settings import METHODS
+from dtifit_psd.fitting.settings import METHODS
 
 SCHEMES = {
     "6": {0: 1, 1000: 6},

@@ -15,14 +15,15 @@ import click
 import scans
 from measure import OURS, Targets, hardware, interleaved, peak_megabytes, table
 
-from dtifit_psd.fitting.design import build_design
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import Phantom
 from dtifit_psd.pipeline.chunks import Job
-from dtifit_psd.pipeline.parallel import fit_in_chunks
+from dtifit_psd.pipeline.loading import load_voxels
+from dtifit_psd.pipeline.passes import fit_in_chunks
 from dtifit_psd.pipeline.request import Inputs
-from dtifit_psd.pipeline.scan import load_voxels, open_scan
+from dtifit_psd.pipeline.scan import open_scan
 
 SPEEDUPS = {
     ("clinical", "gzip"): {"MRtrix3": 4, "DIPY": 10},

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -9,17 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtifit_psd.errors import InputError, InputWarning, SettingError
-from dtifit_psd.fitting.design import build_design
 from dtifit_psd.fitting.maps import Orientation
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.shells import REFERENCE_B
-from dtifit_psd.kernel import library
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Job
-from dtifit_psd.pipeline.parallel import fit_in_chunks
+from dtifit_psd.pipeline.run import fit_and_check, prepare_notes
 from dtifit_psd.pipeline.statistics import count_voxels
-from dtifit_psd.plausibility.review import review
 from dtifit_psd.result import FitResult, Origin, first_maps
 from dtifit_psd.sources import Arguments, open_source
 
@@ -29,7 +28,19 @@ WHOLE_MATRIX = tuple((row, column) for row in range(3) for column in range(3))
 
 
 def _several(values: Any) -> tuple[Any, ...]:
-    return () if values is None else tuple(np.atleast_1d(values).tolist())
+    """One value, or any iterable of them."""
+    if isinstance(values, Iterable) and not isinstance(values, str | np.ndarray):
+        values = list(values)
+    return () if values is None else tuple(np.ravel(values).tolist())
+
+
+def _volume_numbers(exclude: Any) -> tuple[int, ...]:
+    numbers = _several(exclude)
+    if numbers and isinstance(numbers[0], bool):
+        raise InputError(
+            "exclude holds True or False. Give volume numbers: np.flatnonzero(exclude)."
+        )
+    return numbers
 
 
 def _is_dipy_table(bvals: Any) -> bool:
@@ -101,26 +112,32 @@ def fit(
         denoise_strength=denoise_strength,
     )
     options = TableOptions(
-        bmax, _several(shells), _several(exclude), b_units, bvec_norm, _several(flip), b0_threshold
+        bmax,
+        _several(shells),
+        _volume_numbers(exclude),
+        b_units,
+        bvec_norm,
+        _several(flip),
+        b0_threshold,
     )
     if jobs < 1:
         raise SettingError(f"jobs is {jobs}. It must be at least 1.")
 
     notes = Notes()
     given = Arguments(data, bvals, bvecs, grad, mask, weights, grad_dev, voxel_size)
-    source = open_source(given, options, model, jobs, notes)
-    library.warn_if_missing(notes)
+    prepare_notes(notes, settings)
+    source = open_source(given, options, settings, jobs, notes)
     job = Job(
         build_design(source.table, settings),
         maps=first_maps(model, method),
         masked=source.masked,
         orientation=Orientation(order=WHOLE_MATRIX),
         float_type=np.float64,
+        slice_sums=("outliers",) if method == "robust" else (),
+        keep=frozenset({"parameters", "outlier_probability"}),
     )
-    voxels = source.voxels
-    fitted = fit_in_chunks(job, voxels, jobs)
-    review(job.design, fitted.summary, len(voxels), source.name, notes, voxels.gains_differ)
+    fitted = fit_and_check(job, source.voxels, source.name, notes, jobs)
     count_voxels(fitted, source.name, notes)
     for text in notes.warnings:
         warnings.warn(text, InputWarning, stacklevel=2)
-    return FitResult.of(Origin(source, job, jobs), fitted)
+    return FitResult.of(Origin(source, settings, job, jobs, replace(fitted, maps={})), fitted)

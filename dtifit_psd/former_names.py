@@ -10,6 +10,7 @@ from functools import partial, wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
+from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
@@ -24,27 +25,32 @@ model.{screening,shell_model,status} fitting.*
 model.{conditioning,frames,shells} gradients.*
 model.{brain_mask,morphology} imaging.*
 model.b_units gradients.units
-model.conventions models.fsl.conventions
-model.design fitting.design
+model.conventions models.fsl.conventions fitting.conventions
+model.design fitting.design models.design fitting.signal_model fitting.least_squares fitting.tensors
+model.maps models.tensor.model
 model.directional_kurtosis models.fsl.directional
-model.fitting fitting.voxel_fit
+model.fitting fitting.voxel_fit fitting.estimators VoxelFit=fit_voxels
 model.gradients models.design gradients.table gradients.directions interpret=interpret_for_model
 model.kurtosis
 model.kurtosis.{cones,constraint,interior,maps,scheme} models.kurtosis.*
 model.kurtosis.quartics fitting.quartics
 model.map_choice models.map_choice
-model.settings models.settings gradients.options
+model.settings models.settings gradients.options fitting.settings models.fsl io.output.storage
 model.tensors fitting.tensors gradients.directions
 model.conditioning models.tensor.scheme
-denoise.evidence denoise.likelihood evidence_rows=likelihood_rows
+denoise.evidence denoise.likelihood evidence_rows=likelihood_rows DenoisedFit=denoised_fit
 denoise.field denoise.field Belief=Gaussian
 fitting.constraint Estimate.doubt=outlier_probability
 fitting.least_squares predicted_weights.prior=sample_weights weighted_fit.prior=sample_weights
-fitting.maps Maps.doubt=outlier_probability Maps.emphasised=brightness_weighted
+fitting.maps Maps.doubt=fit.estimate.outlier_probability Orientation.kurtosis_order=quartic_order
 fitting.nonlinear refine.seen=observations
 fitting.robust RobustWeights.prior=sample_weights RobustWeights.doubt=outlier_probability
 fitting.robust is_outlier.doubt=probability robust_weights.seen=observations
 fitting.samples Observations.prior=sample_weights observe.prior=sample_weights
+fitting.voxel_fit VoxelFit.floor=chunk.floor VoxelFit.matrix=chunk.matrix
+fitting.voxel_fit VoxelFit.stored=chunk.stored VoxelFit.screened=chunk.screened
+cohort.index_page render_index.kurtosis_rows=second_rows
+io.output.tensor_formats TensorFormat.kurtosis_order=quartic_order
 io.{headers,locks,map_files,staging,storage,tensor_formats} io.output.*
 io.{b_matrices,dialects,other_tables,spelling,text_table} io.tables.*
 io.alignment io.same_grid
@@ -55,10 +61,13 @@ io.table_conflicts io.tables.conflicts
 io.tables io.tables.choice
 kernel.kurtosis kernel.sum_of_squares
 kernel.routines weighted_fit.prior=sample_weights
-pipeline.chunks Voxels.prior=sample_weights Fitted.tallies=slice_sums Job.tallies=slice_sums
+pipeline.chunks Fitted.tallies=slice_sums Job.tallies=slice_sums
 pipeline.chunks pipeline.chunks TALLIES=SLICE_SUMS
 pipeline.chunks Fitted.census=summary Job.probe_share=subsample_share
 pipeline.reporter Reporter.tallies=slice_sums
+pipeline.voxels Voxels.prior=sample_weights
+pipeline.{parallel,spatial} pipeline.passes
+pipeline.scan pipeline.loading
 pipeline.survey pipeline.outlier_rates
 plausibility.census plausibility.summary Census=SampleSummary take_census=summarise_samples
 plausibility.census probe_share=subsample_share
@@ -116,7 +125,7 @@ def formerly(**new_names: str) -> Callable[[Any], Any]:
 def _alias(old: str, new: str) -> property:
     def get(instance: Any) -> Any:
         _deprecate(old, new)
-        return getattr(instance, new)
+        return attrgetter(new)(instance)
 
     return property(get, lambda instance, value: setattr(instance, new, value))
 

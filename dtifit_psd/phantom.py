@@ -123,4 +123,5 @@ class Phantom:
         return image
 
 
+PHANTOM = Phantom()
 KURTOSIS_PHANTOM = Phantom(shells={0: 6, 1000: 30, 2000: 30}, snr=40, restriction=0.55e-3)

@@ -2,53 +2,50 @@
 
 import warnings
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dtifit_psd.errors import InputError, InputWarning
 from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.io.output.tensor_formats import FORMATS
-from dtifit_psd.models.map_choice import choose_maps
-from dtifit_psd.models.settings import EXTRA_KURTOSIS_MAPS, KURTOSIS_MAPS
-from dtifit_psd.notes import Notes
+from dtifit_psd.models import DECLARED_MAPS, MODELS, own_maps
+from dtifit_psd.models.map_choice import EVERY_MAP, choose_maps
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted, Job
-from dtifit_psd.pipeline.parallel import fit_in_chunks
-from dtifit_psd.pipeline.record import build_record
+from dtifit_psd.pipeline.passes import maps_from_parameters
 from dtifit_psd.pipeline.request import Outputs
-from dtifit_psd.pipeline.run import obtainable_outputs, plan_job
-from dtifit_psd.pipeline.writing import save_fit
+from dtifit_psd.pipeline.run import obtainable_outputs, plan_job, write_fit
+from dtifit_psd.pipeline.voxels import Rows
+from dtifit_psd.pipeline.writing import staged_outputs
 from dtifit_psd.solver.settings import require_choice
 from dtifit_psd.sources import Source
-from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 from dtifit_psd.uncertainty.availability import why_unavailable
 
 SCALARS = {"fa": "FA", "md": "MD", "ad": "AD", "rd": "RD", "mode": "MO", "s0": "S0"}
 SCALARS |= {name: name for name in ("iterations", "status", "gap")}
 VALUES, VECTORS = ("L1", "L2", "L3"), ("V1", "V2", "V3")
-DKI_MAPS = (*KURTOSIS_MAPS, *EXTRA_KURTOSIS_MAPS)
-FLAG_MAPS = ("implausible", "outliers", "mask")
 
 
 def first_maps(model: str, method: str) -> tuple[str, ...]:
     """The maps that a fit computes at once."""
-    maps = ["tensor", *VALUES, *VECTORS, *SCALARS.values(), "implausible"]
-    if method == "robust":
-        maps.append("outliers")
-    if model == "dki":
-        maps += DKI_MAPS
-    return tuple(maps)
+    outliers = ["outliers"] if method == "robust" else []
+    own = (spec.name for spec in own_maps(MODELS[model]) if not spec.needs)
+    return "tensor", *VALUES, *VECTORS, *SCALARS.values(), "implausible", *outliers, *own
 
 
 @dataclass
 class Origin:
-    """All that it takes to fit the same voxels again, for other maps."""
+    """A fit's parameters and samples, from which any other map is made without fitting again."""
 
     source: Source
+    settings: FitSettings
     job: Job
     jobs: int
+    fitted: Fitted  # without its maps
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
@@ -59,25 +56,30 @@ class Origin:
             flat[component][voxels.numbers] = rows[component]
         return flat.reshape((*rows.shape[:-1], *voxels.shape[::-1])).T
 
-    def keep(self, fitted: Fitted, names: Iterable[str]) -> None:
+    def keep(self, maps: Rows, names: Iterable[str]) -> None:
         for name in names:
-            rows = fitted.maps[name]
-            rows = rows > 0 if name in FLAG_MAPS else rows
+            rows = maps[name] > 0 if DECLARED_MAPS[name].dtype == "flag" else maps[name]
             self.arrays[name] = self.spread(rows[0] if len(rows) == 1 else rows)
+
+    def rows(self, job: Job) -> Rows:
+        return maps_from_parameters(job, self.source.voxels, self.fitted.kept, self.jobs)
 
     def array(self, name: str) -> np.ndarray:
         if name not in self.arrays:
-            # These share nearly all of their work.
-            names = next((g for g in (NOISE_MAPS, ERROR_BARS) if name in g), (name,))
-            job = replace(self.job, maps=tuple(names))
-            self.keep(fit_in_chunks(job, self.source.voxels, self.jobs), names)
+            names: tuple[str, ...] = (name,)
+            if DECLARED_MAPS[name].needs == "error bars":  # these share nearly all of their work
+                names = (
+                    name,
+                    *(m.name for m in self.settings.spec.maps if m.needs == "error bars"),
+                )
+            self.keep(self.rows(replace(self.job, maps=names)), names)
         return self.arrays[name]
 
 
-def _on_demand(name: str) -> Any:
+def _on_demand(name: str) -> property:
     def get(result: "FitResult") -> np.ndarray | None:
         origin = result.origin
-        if origin is None or (name in DKI_MAPS and origin.job.design.settings.model != "dki"):
+        if origin is None or name not in origin.settings.spec.map_named:
             return None
         if reason := why_unavailable(name, origin.job.design):
             warnings.warn(f"The map {name} cannot be made: {reason}", InputWarning, stacklevel=2)
@@ -91,7 +93,7 @@ def _on_demand(name: str) -> Any:
 class FitResult:
     """Arrays with the data's leading shape, zero outside the mask; mm²/s, in the bvec frame.
 
-    It keeps the fitted voxels' samples, from which the noise maps and `save` are computed.
+    Every other map of `--maps` is an attribute too, in lower case, made when first asked for.
     """
 
     tensor: np.ndarray  # (..., 3, 3)
@@ -114,20 +116,9 @@ class FitResult:
     affine: np.ndarray | None = None  # voxels to world in mm, where the data were an image
     origin: Origin | None = None
 
-    implausible = _on_demand("implausible")
-    noise = _on_demand("noise")
-    snr = _on_demand("SNR")
-    fa_sd = _on_demand("FA_sd")
-    md_sd = _on_demand("MD_sd")
-    ad_sd = _on_demand("AD_sd")
-    rd_sd = _on_demand("RD_sd")
-    v1_cone = _on_demand("V1_cone")
-    kurtosis = _on_demand("kurtosis")  # (..., 15), in DIPY's order
-    mk = _on_demand("MK")
-    ak = _on_demand("AK")
-    rk = _on_demand("RK")
-    mkt = _on_demand("MKT")
-    kfa = _on_demand("KFA")
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> np.ndarray | None: ...
 
     @classmethod
     def of(cls, origin: Origin, fitted: Fitted) -> "FitResult":
@@ -137,7 +128,7 @@ class FitResult:
             return origin.spread(np.stack([fitted.maps[name] for name in names]))
 
         source, maps = origin.source, fitted.maps
-        origin.keep(fitted, (name for name in (*FLAG_MAPS, *DKI_MAPS) if name in maps))
+        origin.keep(maps, maps.keys() - {"tensor", *VALUES, *VECTORS, *SCALARS.values()})
         return cls(
             tensor=origin.spread(maps["tensor"].reshape(3, 3, -1)),
             evals=stacked(VALUES)[..., 0, :],
@@ -160,7 +151,7 @@ class FitResult:
     def map(self, name: str) -> np.ndarray:
         """Any map by its name in `--maps`, such as "CL" or "predicted", with its volumes last."""
         origin = self._require_origin()
-        (name, *others), _ = choose_maps([name], origin.job.design.settings)
+        (name, *others), _ = choose_maps([name], origin.settings)
         if others:
             raise InputError("Name one map. `save` takes default and all.")
         return self.tensor if name == "tensor" else origin.array(name)
@@ -182,24 +173,24 @@ class FitResult:
         """
         origin = self._require_origin()
         require_choice("tensor_format", tensor_format, FORMATS)
-        settings = origin.job.design.settings
         words = maps.replace(",", " ").split() if isinstance(maps, str) else maps
-        chosen, optional = choose_maps(words, settings)
-        storage = Storage(tensor_format, compress)
-        asked = Outputs(prefix, chosen, storage, force, optional_maps=optional)
-        outputs = obtainable_outputs(asked, origin.job.design, Notes())
-
-        scan = origin.source.as_scan(like)
-        job = replace(plan_job(scan, origin.job.design, outputs), masked=origin.job.masked)
-        fitted = fit_in_chunks(job, origin.source.voxels, origin.jobs)
-        record = build_record(replace(scan, notes=Notes()), settings, outputs, fitted)
-        record |= {
-            "command": ["dtifit_psd.fit"],
-            "warnings": self.warnings,
-            "repairs": self.repairs,
-        }
-        notes, index = Notes(), origin.source.voxels.numbers
-        save_fit(outputs, fitted.maps, index, scan.image, record, notes, scan.files, origin.jobs)
-        for text in notes.warnings:
+        chosen, optional = choose_maps(words, origin.settings)
+        storage, command = Storage(tensor_format, compress), ("dtifit_psd.fit",)
+        outputs = Outputs(prefix, chosen, storage, force, optional_maps=optional, command=command)
+        design, notes = origin.job.design, deepcopy(origin.source.notes)
+        outputs = obtainable_outputs(outputs, design, notes)
+        scan, index = (
+            replace(origin.source.as_scan(like), notes=notes),
+            origin.source.voxels.numbers,
+        )
+        with staged_outputs(outputs, scan.files, notes, jobs=origin.jobs) as stage:
+            fitted = replace(origin.fitted, maps=origin.rows(plan_job(scan, design, outputs)))
+            record = write_fit(stage, scan, origin.settings, outputs, index, fitted, origin.jobs)
+        for text in notes.warnings[len(self.warnings) :]:
             warnings.warn(text, InputWarning, stacklevel=2)
         return [*(outputs.record.with_name(name) for name in record["files"]), outputs.record]
+
+
+for _name in EVERY_MAP:
+    if _name.lower() not in FitResult.__dataclass_fields__:
+        setattr(FitResult, _name.lower(), _on_demand(_name))

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from dtifit_psd.errors import InputError, NothingFitted
 from dtifit_psd.fitting.samples import check_weights
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import GradientTable, RawTable
+from dtifit_psd.imaging.averaging import mean_of_present
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.memory import image_in_memory
 from dtifit_psd.io.opening import open_image
@@ -19,10 +21,13 @@ from dtifit_psd.io.streaming import scaled
 from dtifit_psd.io.tables import choice as tables
 from dtifit_psd.io.voxels import read_voxels
 from dtifit_psd.models.design import interpret_for_model
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes, name_shape
-from dtifit_psd.pipeline.chunks import Voxels
+from dtifit_psd.pipeline.absent import table_with_weight
+from dtifit_psd.pipeline.loading import apply_stages, load_voxels
 from dtifit_psd.pipeline.request import Inputs, Series
-from dtifit_psd.pipeline.scan import Scan, load_voxels, open_scan
+from dtifit_psd.pipeline.scan import Scan, open_scan
+from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.solver.checks import real_array
 
 
@@ -114,7 +119,7 @@ def _raw_table(bvals: Any, bvecs: Any) -> RawTable:
 
 
 def open_source(
-    given: Arguments, options: TableOptions, model: str, jobs: int, notes: Notes
+    given: Arguments, options: TableOptions, model: str | FitSettings, jobs: int, notes: Notes
 ) -> Source:
     """Images take the command's own path; arrays may have any number of leading axes."""
     if given.grad is not None and (given.bvals is not None or given.bvecs is not None):
@@ -128,7 +133,12 @@ def open_source(
 
 
 def _from_images(
-    series: list[Any], given: Arguments, options: TableOptions, model: str, jobs: int, notes: Notes
+    series: list[Any],
+    given: Arguments,
+    options: TableOptions,
+    model: str | FitSettings,
+    jobs: int,
+    notes: Notes,
 ) -> Source:
     if given.voxel_size is not None:
         raise InputError("voxel_size is for arrays, and an image has its own. Leave it out.")
@@ -166,6 +176,7 @@ def _from_images(
     inputs = Inputs(first, auto_mask=given.auto_mask, table=options)
     inputs = replace(inputs, more_series=tuple(map(Series, more)), **paths)  # type: ignore[arg-type]
     scan = open_scan(inputs, notes, model=model, raw_table=raw_table, in_memory=in_memory)
+    scan = apply_stages(scan, jobs)
     _, voxels = load_voxels(scan, jobs, lambda count: None)
     voxels = replace(voxels, samples=voxels.stored.values)  # the file may change or go
     return Source(voxels, scan.raw_table, scan.table, options, notes, scan.masked, scan)
@@ -198,17 +209,23 @@ def _voxel_size(given: Any, space: tuple[int, ...]) -> tuple[float, ...]:
 
 
 def _automatic_mask(
-    signal: np.ndarray, table: GradientTable, voxel_size: np.ndarray | None, notes: Notes
+    signal: np.ndarray,
+    weights: np.ndarray | None,
+    table: GradientTable,
+    voxel_size: np.ndarray | None,
+    notes: Notes,
 ) -> np.ndarray:
     from dtifit_psd.imaging.brain_mask import brain_mask
 
     if signal.ndim != 4:
         raise InputError(f'mask="auto" needs 3D volumes, and data has shape {signal.shape}.')
-    total = np.zeros(signal.shape[:3])
-    weighted = table.used[~table.reference]
-    for volume in weighted:
-        total += np.nan_to_num(signal[..., volume], posinf=0, neginf=0)
-    return brain_mask(total / len(weighted), voxel_size, notes, "data")
+    mean = mean_of_present(
+        signal[..., n]
+        if weights is None
+        else np.where(weights[..., n] == 0, np.nan, signal[..., n])
+        for n in table.used[~table.reference]
+    )
+    return brain_mask(mean, voxel_size, notes, "data")
 
 
 def _samples_inside(signal: np.ndarray, inside: np.ndarray) -> np.ndarray:
@@ -218,30 +235,36 @@ def _samples_inside(signal: np.ndarray, inside: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(signal.T[:, inside])
 
 
-def _from_array(given: Arguments, options: TableOptions, model: str, notes: Notes) -> Source:
+def _from_array(
+    given: Arguments, options: TableOptions, model: str | FitSettings, notes: Notes
+) -> Source:
     signal = np.atleast_1d(real_array("data", given.data))
     space, raw_table = signal.shape[:-1], _raw_table(given.bvals, given.bvecs)
-    table = interpret_for_model(raw_table, signal.shape[-1], options, notes, model=model)
     voxel_size = _voxel_size(given.voxel_size, space)
-
-    masked = given.mask is not None
+    masked, inside = given.mask is not None, np.ones(space, bool)
     if masked and not given.auto_mask:
         inside = _matching("mask", given.mask, space) > 0
-    else:
-        inside = np.asarray((signal > 0).any(axis=-1))
-        if given.auto_mask:
-            known_size = None if given.voxel_size is None else np.array(voxel_size)
-            inside &= _automatic_mask(signal, table, known_size, notes)
+    weights, weightless = None, []
+    if given.weights is not None:
+        weights = _matching("weights", given.weights, signal.shape)
+        weightless = np.flatnonzero(~weights[inside].any(axis=0) & inside.any()).tolist()
+    interpret = partial(interpret_for_model, raw_table, signal.shape[-1], model=model)
+    table = table_with_weight(interpret, options, weightless, "weights", notes)
+    used = slice(None) if len(table.used) == table.volumes else table.used
+    if given.auto_mask or not masked:
+        inside = np.asarray((signal > 0)[..., used].any(axis=-1))
+    if given.auto_mask:
+        known_size = None if given.voxel_size is None else np.array(voxel_size)
+        inside &= _automatic_mask(signal, weights, table, known_size, notes)
     if not inside.any():
         cause = "mask is empty" if masked else "data has no signal"
         raise NothingFitted(f"{cause}: 0 of {inside.size:,} voxels are above zero. Check it.")
 
     # Voxels are taken in a file's order, first axis fastest, so the command gives the same results.
     inside = inside.T
-    used = slice(None) if len(table.used) == table.volumes else table.used
-    weights = field = None
-    if given.weights is not None:
-        weights = _matching("weights", given.weights, signal.shape).T[:, inside][used]
+    field = None
+    if weights is not None:
+        weights = weights.T[:, inside][used]
         check_weights(weights, "weights")
     if given.grad_dev is not None:
         field = _matching("grad_dev", given.grad_dev, (*space, 9)).T[:, inside]

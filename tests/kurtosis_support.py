@@ -6,13 +6,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from support import REAL, arrays, load, tensors_with
 
-from dtifit_psd.fitting.design import build_design
 from dtifit_psd.fitting.maps import Maps, Orientation
 from dtifit_psd.fitting.samples import Stored
-from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.fitting.voxel_fit import fit_voxels
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import RawTable
-from dtifit_psd.models.design import interpret_for_model
+from dtifit_psd.models.design import build_design, interpret_for_model
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import gradient_scheme
@@ -101,7 +100,7 @@ class KurtosisFit:
         )
         design = build_design(table, FitSettings(model="dki", **settings))
         every_entry = Orientation(order=tuple(np.ndindex(3, 3)))
-        self.maps = Maps(VoxelFit(design, Stored(signal.T)), every_entry)
+        self.maps = Maps(fit_voxels(design, Stored(signal.T)), every_entry)
         self.tensor = self["tensor"].reshape(-1, 3, 3)
         self.kurtosis = full_tensor(self["kurtosis"])
 

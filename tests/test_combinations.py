@@ -78,7 +78,7 @@ class Spoilt:
     ("method", "model", "denoise"),
     [
         *product(("ols", "iwls", "robust", "nlls"), ["dti"], (None, "local", "tgv")),
-        *product(("ols", "iwls", "robust"), ["dki"], [None]),
+        *product(("ols", "iwls", "robust", "nlls"), ["dki"], [None]),
     ],
 )
 def test_all_features_at_once_find_the_truth(method, model, denoise, s0):

@@ -13,8 +13,8 @@ import pytest
 from support import COMMAND, FSL_ORDER, SAMPLE, Fit, arrays, cli, load, refusal, run
 
 import dtifit_psd
+from dtifit_psd.fitting.settings import METHODS
 from dtifit_psd.kernel import library
-from dtifit_psd.models.settings import METHODS
 
 DWI = SAMPLE / "dwi.nii.gz"
 DEFAULT = "tensor FA MD AD RD MO S0 L1 L2 L3 V1 V2 V3 iterations status"

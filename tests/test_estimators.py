@@ -18,12 +18,12 @@ from support import (
 )
 
 from dtifit_psd import Status, fit
-from dtifit_psd.fitting.design import build_design
 from dtifit_psd.fitting.outliers import Rates
 from dtifit_psd.fitting.robust import robust_weights
 from dtifit_psd.fitting.samples import Stored, observe
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import RawTable, interpret
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 

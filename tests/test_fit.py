@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from support import RULES, noisy_voxels, signal_of, tensors_with
 
 from dtifit_psd import InputError, InputWarning, PositiveTensorModel, Status, fit, project
-from dtifit_psd.models.settings import METHODS
+from dtifit_psd.fitting.settings import METHODS
 from dtifit_psd.phantom import gradient_scheme
 
 DATA, BVALS, BVECS, TRUTH = noisy_voxels()

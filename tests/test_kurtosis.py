@@ -34,7 +34,7 @@ from support import (
 
 import dtifit_psd
 from dtifit_psd import Status
-from dtifit_psd.models.settings import TENSOR_FORMATS
+from dtifit_psd.io.output.storage import TENSOR_FORMATS
 from dtifit_psd.phantom import KURTOSIS_PHANTOM, gradient_scheme
 
 

@@ -26,8 +26,9 @@ from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.output.map_files import map_suffixes, write_map
 from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.notes import Notes
+from dtifit_psd.pipeline.loading import load_voxels
 from dtifit_psd.pipeline.request import Inputs
-from dtifit_psd.pipeline.scan import load_voxels, open_scan
+from dtifit_psd.pipeline.scan import open_scan
 
 
 @pytest.fixture

@@ -3,11 +3,14 @@
 import ast
 import re
 import runpy
+from collections import Counter
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT
 
 from dtifit_psd import __version__
+from dtifit_psd.models import REGISTRY
 
 # Each may import only from those before it.
 LAYERS = [
@@ -53,6 +56,31 @@ def test_imports_point_one_way():
     }
     assert ("fitting", "solver") in edges
     assert {(a, b) for a, b in edges if a != b and RANKS[b] >= RANKS[a]} == set()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "dtifit_psd").rglob("*.py")
+    }
+    del modules["dtifit_psd"], modules["dtifit_psd.cli.launch"]  # they only hand over, lazily
+    imports = {name: set() for name in modules}
+    for name, path in modules.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                for member in (f"{node.module}.{alias.name}" for alias in node.names):
+                    imports[name] |= {member if member in modules else node.module} & {*modules}
+    assert "dtifit_psd.io.image" in imports["dtifit_psd.io.opening"]
+    TopologicalSorter(imports).prepare()  # raises CycleError
+
+
+def test_few_files_outside_models_know_of_a_model_and_folders_stay_small():
+    sources = [p for p in (ROOT / "dtifit_psd").rglob("*") if p.suffix in (".py", ".html", ".h")]
+    names = [word for spec in REGISTRY[1:] for word in (spec.name, spec.folder)]
+    pattern = re.compile("|".join([*names, '"dti"']), re.I)
+    knowing = [p.name for p in sources if "models" not in p.parts and pattern.search(p.read_text())]
+    assert len(knowing) <= 4, knowing
+    assert max(Counter(p.parent for p in sources if p.suffix == ".py").values()) <= 22
 
 
 def test_the_option_reference_is_current():

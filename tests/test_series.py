@@ -12,8 +12,9 @@ from support import REAL, cli, needs, needs_real_scans, refusal, run, write_scan
 
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import gradient_scheme
+from dtifit_psd.pipeline.loading import load_voxels
 from dtifit_psd.pipeline.request import Inputs, Series
-from dtifit_psd.pipeline.scan import load_voxels, open_scan
+from dtifit_psd.pipeline.scan import open_scan
 
 FIRST, SECOND = [0, *range(2, 8)], [1, *range(8, 14)]
 

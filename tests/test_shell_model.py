@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from dtifit_psd.fitting.design import build_design
 from dtifit_psd.fitting.shell_model import shell_model
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import RawTable, interpret
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import gradient_scheme, spread_directions

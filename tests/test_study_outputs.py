@@ -19,8 +19,6 @@ import pytest
 from studies import add_image, add_scan, make_study, records, statuses, table, uniform_signal
 from support import COMMAND, ROOT, SAMPLE, cli, run, with_scripts_on_path
 
-from dtifit_psd.cohort.sidecars import MAPS
-from dtifit_psd.models.map_choice import EVERY_MAP
 from dtifit_psd.phantom import Phantom, gradient_scheme
 
 RESAMPLED = "sub-01/dwi/sub-01_space-ACPC_res-2_desc-preproc"
@@ -59,10 +57,6 @@ def two_shells(tmp_path_factory):
     folder = tmp_path_factory.mktemp("two_shells")
     Phantom((16, 16, 12), {0: 2, 1000: 15, 2000: 15}, snr=40).write(folder)
     return folder
-
-
-def test_every_map_has_a_description():
-    assert set(EVERY_MAP) <= set(MAPS)
 
 
 def test_sidecars_meet_the_draft(every_map):

@@ -23,7 +23,7 @@ from support import (
     write_scan,
 )
 
-from dtifit_psd.models.settings import TENSOR_FORMATS
+from dtifit_psd.io.output.storage import TENSOR_FORMATS
 
 TURN = Rotation.from_euler("xyz", [20, -35, 50], degrees=True).as_matrix()
 

@@ -12,9 +12,9 @@ from support import Fit, load, noisy_voxels, run, save
 from threadpoolctl import threadpool_info
 
 from dtifit_psd import resources
-from dtifit_psd.fitting.design import build_design
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import RawTable, interpret
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import Phantom

@@ -7,9 +7,10 @@ from typing import Any
 import click
 
 from dtifit_psd.cli import options as shared
+from dtifit_psd.models import DEFAULT_MODEL
 from dtifit_psd.models.map_choice import choose_maps
 
-BIDS_MAPS = ("tensor", "S0", "FA", "MD", "AD", "RD", "status")
+BIDS_MAPS = DEFAULT_MODEL.names("always")
 LABELS = ("--participant-label", "--participant_label")
 LEVELS = ("participant", "group")
 

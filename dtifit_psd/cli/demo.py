@@ -8,38 +8,32 @@ import click
 from dtifit_psd.cli import options as shared
 from dtifit_psd.cli.fit import fit_and_summarise
 from dtifit_psd.cli.messages import say
+from dtifit_psd.models import own_maps
 from dtifit_psd.models.map_choice import choose_maps
-from dtifit_psd.models.settings import MODELS, FitSettings
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.request import Inputs, Outputs
 
 
 @click.command(short_help="Make a small noisy phantom and fit it.")
 @click.argument("folder", type=click.Path(path_type=Path))
-@click.option(
-    "--model",
-    type=shared.Named(MODELS),
-    default=FitSettings.model,
-    show_default=True,
-    help="With dki, the phantom has two shells and kurtosis.",
-)
+@shared.model_option
 @shared.force_option
 @shared.quiet_option
 def demo(folder: Path, model: str = FitSettings.model, **options: Any) -> None:
-    """Write a small noisy phantom to FOLDER, fit it, and say what to open.
+    """Write a small noisy phantom that suits the model to FOLDER, fit it, and say what to open.
 
     \b
-    Examples:
+    Example:
       dtifit-psd demo demo
-      dtifit-psd demo kurtosis-demo --model dki
     """
+    from dtifit_psd import phantom
     from dtifit_psd.io.output.staging import staged
-    from dtifit_psd.phantom import FILES, KURTOSIS_PHANTOM, Phantom
 
-    phantom, shown = (KURTOSIS_PHANTOM, "MK") if model == "dki" else (Phantom(), "FA")
-    with staged([folder / name for name in FILES], [], options["force"]) as stage:
-        phantom.write(stage.folder)
-    inputs = Inputs(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
     settings = FitSettings(model=model)
+    shown = next((spec.name for spec in own_maps(settings.spec) if spec.summarised), "FA")
+    with staged([folder / name for name in phantom.FILES], [], options["force"]) as stage:
+        getattr(phantom, settings.spec.phantom).write(stage.folder)
+    inputs = Inputs(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
     maps = choose_maps(["default", "colorFA"], settings).maps
     outputs = Outputs(folder / model, maps, force=options["force"])
     fit_and_summarise(inputs, settings, outputs, 1, options["quiet"], report=True)

@@ -103,7 +103,7 @@ def fit(**options: Any) -> None:
       dtifit-psd fit dwi.nii.gz --mask auto --bmax 1000 --maps FA,MD,colorFA --report
       dtifit-psd fit dwi.nii.gz --grad dwi.b --method robust --tensor-format mrtrix
       dtifit-psd fit dwi.mif --mask auto --denoise local
-      dtifit-psd fit b1000.nii.gz b2000.nii.gz --mask auto --model dki
+      dtifit-psd fit b1000.nii.gz b2000.nii.gz --mask auto
     """
     inputs, settings = shared.scan_inputs(options), shared.fit_settings(options)
     prefix = output_prefix(options["out"], inputs.dwi)

@@ -11,7 +11,8 @@ from dtifit_psd.cli.fit import fit_and_summarise
 from dtifit_psd.errors import InputError, SettingError
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.io.output.storage import Storage
-from dtifit_psd.models.settings import FSL_MAPS, FitSettings
+from dtifit_psd.models.fsl import FSL_MAPS
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.request import Inputs, Outputs
 
 CODECS = {"": None, "_GZ": "gz", "_BZ2": "bz2", "_ZST": "zst"}

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import click
 
+from dtifit_psd.models import REGISTRY, own_maps
+
 # What MRtrix3's and other tools' options are here.
 HONOURED = {"nthreads": "--jobs", "overwrite": "--force"}
 COUNTERPARTS = {
@@ -16,7 +18,6 @@ COUNTERPARTS = {
     "wls": "--method wls",
     "iter": "--method iwls, or --method wls for no reweighting",
     "b0": "--maps default, which has S0",
-    "dkt": "--model dki",
     "constrain": "no option, as the constraint is the default",
     "directions": "no option, as the constraint holds in every direction",
     "predicted_signal": "--maps default,predicted",
@@ -27,7 +28,13 @@ COUNTERPARTS = {
     "modulate": "no option, as V1 to V3 have unit length",
     **dict.fromkeys(("output", "outdir", "outfile", "outprefix"), "--out"),
     **{name.lower(): f"--maps {name}" for name in ("FA", "ADC", "AD", "RD", "CL", "CP", "CS")},
-    **{name.lower(): f"--model dki --maps {name}" for name in ("MK", "AK", "RK")},
+    **{word: f"--model {spec.name}" for spec in REGISTRY for word in spec.other_spellings},
+    **{
+        m.name.lower(): f"--model {s.name} --maps {m.name}"
+        for s in REGISTRY
+        for m in own_maps(s)
+        if m.summarised
+    },
 }
 WITHOUT_COUNTERPART = ("info", "debug", "config", "num", "strides", "datatype", "version")
 SHORTEST_ABBREVIATION = 3  # MRtrix3 takes any unique start of a word; -fo and -fq are clusters

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from dtifit_psd.models import DEFAULT_MODEL, MODELS
 from dtifit_psd.notes import Notes, name_count
 from dtifit_psd.pipeline.progress import bar_cleared
 
@@ -32,10 +33,11 @@ def _describe_constraint(record: dict[str, Any]) -> str:
         return "No constraint was applied, so tensors may have negative eigenvalues."
     if not voxels["constrained"]:
         return "Every tensor was positive without the constraint."
-    fault = "impossible" if settings["model"] == "dki" else "not a positive tensor"
+    which = "denoised" if record.get("denoising", {}).get("voxels") else "plain"
+    fault = MODELS[settings["model"]].impossible_fit
     return (
         f"The constraint acted in {name_count(voxels['constrained'], 'voxel')} "
-        f"({voxels['constrained'] / voxels['fitted']:.1%}), where the plain fit was {fault}."
+        f"({voxels['constrained'] / voxels['fitted']:.1%}), where the {which} fit was {fault}."
     )
 
 
@@ -65,7 +67,8 @@ def _describe_samples(record: dict[str, Any]) -> Iterator[str]:
 
 def _describe_fit(record: dict[str, Any], seconds: float) -> Iterator[str]:
     settings = record["settings"]
-    model = " with kurtosis" if settings["model"] == "dki" else ""
+    spec = MODELS[settings["model"]]
+    model = "" if spec is DEFAULT_MODEL else f" with {spec.title.lower()}"
     yield (
         f"Fitted {name_count(record['voxels']['fitted'], 'voxel')} to "
         f"{len(record['volumes_used'])} volumes, by {settings['method']}{model}, "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,10 @@ import click
 from dtifit_psd.cli.habits import is_image_name
 from dtifit_psd.cli.option_types import CommaList as CommaList
 from dtifit_psd.cli.option_types import Command, Named, VolumeRange, group, list_option
+from dtifit_psd.fitting.settings import DENOISERS, METHODS, S0_RULES, SOLVERS
 from dtifit_psd.gradients.options import AXES, B_UNITS, BVEC_NORMS, TableOptions
-from dtifit_psd.io.output.storage import Storage
-from dtifit_psd.models import settings as known
+from dtifit_psd.io.output.storage import TENSOR_FORMATS, Storage
+from dtifit_psd.models import MODELS, REGISTRY, own_maps
 from dtifit_psd.models.map_choice import EVERY_MAP, MAP_SETS, SYNONYMS
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.request import Inputs, Series
@@ -80,20 +82,18 @@ table_options = group(
     ),
     list_option("--flip", Named(AXES), "x|y|z", "Negate this axis of the table as given."),
 )
+model_option = _setting("--model", Named(MODELS), "; ".join(spec.help for spec in REGISTRY) + ".")
+
 fit_options = group(
-    _setting(
-        "--model",
-        Named(known.MODELS),
-        "dti fits the tensor; dki also fits the kurtosis tensor, and needs two shells.",
-    ),
-    _setting(
-        "--kurtosis-bound",
-        Named(known.KURTOSIS_BOUNDS),
-        "With dki: the fitted signal never exceeds S0 (decay), or never rises with b (monotone).",
+    model_option,
+    *(
+        _setting("--" + option.name.replace("_", "-"), Named(option.choices), option.help)
+        for spec in REGISTRY
+        for option in spec.options
     ),
     _setting(
         "--denoise",
-        Named(known.DENOISERS),
+        Named(DENOISERS),
         "Denoise each tensor with its neighbours: local (usually best) or tgv. Default: none.",
     ),
     click.option(
@@ -103,11 +103,11 @@ fit_options = group(
         help="Greater smooths more; the data usually choose 0.5 to 4. "
         "Default: chosen from the data.",
     ),
-    _setting("--method", Named(known.METHODS), "The estimator. Use robust for scans with dropout."),
-    _setting("--s0", Named(known.S0_RULES), "Fit S0, or take the mean reference volume."),
+    _setting("--method", Named(METHODS), "The estimator. Use robust for scans with dropout."),
+    _setting("--s0", Named(S0_RULES), "Fit S0, or take the mean reference volume."),
     _setting(
         "--solver",
-        Named(known.SOLVERS),
+        Named(SOLVERS),
         "How the constraint is solved; none keeps the unconstrained fit.",
     ),
     _setting("--gamma", float, "Width of the solver's neighbourhood, between 0 and 1."),
@@ -129,16 +129,20 @@ quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warn
 
 def output_options(default_maps: tuple[str, ...]) -> Callable[[Command], Command]:
     """The options that choose the maps, their storage and the report."""
-    others = [name for name in EVERY_MAP if name not in default_maps + known.KURTOSIS_MAPS]
+    further = {s.name: [m.name for m in own_maps(s) if m.written == "always"] for s in REGISTRY}
+    others = [name for name in EVERY_MAP if name not in chain(default_maps, *further.values())]
+    with_models = (
+        f"with --model {name} {', '.join(maps)}" for name, maps in further.items() if maps
+    )
     help = (
-        f"Maps to write. Default: {', '.join(default_maps)}, and with --model dki "
-        f"{', '.join(known.KURTOSIS_MAPS)}, together called default. Also: {', '.join(others)}."
+        f"Maps to write. Default: {', '.join(default_maps)}, and {', and '.join(with_models)}, "
+        f"together called default. Also: {', '.join(others)}."
     )
     return group(
         list_option("--maps", Named((*EVERY_MAP, *SYNONYMS, *MAP_SETS)), "FA,MD,...|all", help),
         click.option(
             "--tensor-format",
-            type=Named(known.TENSOR_FORMATS),
+            type=Named(TENSOR_FORMATS),
             default=Storage.tensor_format,
             show_default=True,
             help="Order, frame and container of the tensor, and frame of V1 to V3.",

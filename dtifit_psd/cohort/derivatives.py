@@ -17,7 +17,6 @@ from dtifit_psd.pipeline.request import Outputs
 from dtifit_psd.version import __version__
 
 TOOL = "dtifit-psd"
-MODEL_LABELS = {"dti": "tensor", "dki": "dki"}
 # What released BIDS does not know, and its validator would refuse.
 OUTSIDE_BIDS = ("*_fit.json", "*.html", "study.tsv", "*_dwimap.*", "*_thumbnail.jpg")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.imaging.subsampling import MAD_TO_SD
+from dtifit_psd.models import DECLARED_MAPS
 
 UNUSUAL = 4.0  # robust standard deviations from the study's median
 FEWEST_SCANS = 3  # among fewer, none can be the odd one
@@ -40,7 +41,11 @@ class Figure:
 FIGURES = (
     Figure("tissue_FA", "FA", "", 3, 0.005),
     Figure("tissue_MD", "MD", "µm²/ms", 3, 1e-5, scale=1e3),
-    Figure("tissue_MK", "MK", "", 3, 0.02),
+    *(
+        Figure(f"tissue_{n}", n, "", 3, m.least_spread)
+        for n, m in DECLARED_MAPS.items()
+        if m.least_spread
+    ),
     Figure("tissue_constrained", "Constrained share", "%", 2, 0.002, scale=100),
     Figure("SNR", "SNR", "", 1, 1, least_relative_spread=0.1, bad_sides=("low",)),
     Figure("motion_mm", "Shift", "mm", 2, 0.25, bad_sides=("high",)),

@@ -10,6 +10,7 @@ from urllib.parse import quote
 from dtifit_psd.cohort.distributions import UNUSUAL, Distribution, distributions_of
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.cohort.summary import mask_warning, missing_figures_note, remarks
+from dtifit_psd.models import MODELS
 
 # The gravest first. A scan is "complete" where there is no report to give a verdict.
 STATES = ("failed", "problem", "unusual", "caution", "pending", "good", "complete")
@@ -73,16 +74,21 @@ def _section(title: str, rows: list[Row]) -> dict[str, Any]:
     }
 
 
-def render_index(
-    rows: list[Row], kurtosis_rows: Sequence[Row] = (), passed_over: Mapping[str, str] | None = None
-) -> str:
-    """`rows` are the tensor fits. `passed_over` has the reason for each image that is no scan."""
+def render_study(by_model: Mapping[str, Sequence[Row]], passed_over: Mapping[str, str]) -> str:
+    """From each model's rows. `passed_over` has the reason for each image that is no scan."""
     from dtifit_psd.qc.pages import render_page
 
-    models = {"Tensor fits": rows, "Kurtosis fits": list(kurtosis_rows)}
+    fits = {f"{MODELS[model].title} fits": list(rows) for model, rows in by_model.items() if rows}
     return render_page(
         "index.html",
-        scan_count=len({row["scan"] for row in (*rows, *kurtosis_rows)}),
-        sections=[_section(title, members) for title, members in models.items() if members],
-        passed_over=passed_over or {},
+        scan_count=len({row["scan"] for rows in fits.values() for row in rows}),
+        sections=[_section(title, rows) for title, rows in fits.items()],
+        passed_over=passed_over,
     )
+
+
+def render_index(
+    rows: list[Row], second_rows: Sequence[Row] = (), passed_over: Mapping[str, str] | None = None
+) -> str:
+    """For the rows of the first two models."""
+    return render_study(dict(zip(MODELS, (rows, second_rows), strict=False)), passed_over or {})

@@ -7,55 +7,11 @@ from dtifit_psd.cohort.metadata import scan_sidecar
 from dtifit_psd.io.bids import bids_schema
 from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.output.tensor_formats import FORMATS, TensorFormat
+from dtifit_psd.models import DECLARED_MAPS
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record
 
-MODELS = {"dti": "Diffusion tensor", "dki": "Diffusion kurtosis"}
-DIFFUSIVITY, SIGNAL, NUMBER = "mm^2/s", "arbitrary", "1"
-# Each map's description and units.
-MAPS = {
-    "tensor": ("Diffusion tensor", DIFFUSIVITY),
-    "S0": ("Signal without diffusion weighting", SIGNAL),
-    "FA": ("Fractional anisotropy", NUMBER),
-    "MD": ("Mean diffusivity", DIFFUSIVITY),
-    "AD": ("Axial diffusivity", DIFFUSIVITY),
-    "RD": ("Radial diffusivity", DIFFUSIVITY),
-    "MO": ("Mode of anisotropy", NUMBER),
-    "L1": ("Largest eigenvalue", DIFFUSIVITY),
-    "L2": ("Middle eigenvalue", DIFFUSIVITY),
-    "L3": ("Smallest eigenvalue", DIFFUSIVITY),
-    "V1": ("Eigenvector of the largest eigenvalue", NUMBER),
-    "V2": ("Eigenvector of the middle eigenvalue", NUMBER),
-    "V3": ("Eigenvector of the smallest eigenvalue", NUMBER),
-    "colorFA": ("Fractional anisotropy, coloured by direction", NUMBER),
-    "CL": ("Westin's linear measure", NUMBER),
-    "CP": ("Westin's planar measure", NUMBER),
-    "CS": ("Westin's spherical measure", NUMBER),
-    "iterations": ("Iterations of the solver", NUMBER),
-    "status": ("Sum of the fit's status flags", NUMBER),
-    "gap": ("Relative duality gap of the solver", NUMBER),
-    "sse": ("Sum of squared residuals of the log signal", NUMBER),
-    "mask": ("Voxels in which a fit was tried", NUMBER),
-    "predicted": ("Fitted signal of each volume used", SIGNAL),
-    "outliers": ("Outliers among the samples of each volume used", NUMBER),
-    "implausible": ("Voxels whose samples fit no tissue", NUMBER),
-    "noise": ("Standard deviation of the noise", SIGNAL),
-    "SNR": ("S0 over the standard deviation of the noise", NUMBER),
-    "FA_sd": ("Standard error of fractional anisotropy", NUMBER),
-    "MD_sd": ("Standard error of mean diffusivity", DIFFUSIVITY),
-    "AD_sd": ("Standard error of axial diffusivity", DIFFUSIVITY),
-    "RD_sd": ("Standard error of radial diffusivity", DIFFUSIVITY),
-    "V1_cone": ("Half-angle of the 95% cone of uncertainty round V1", "deg"),
-    "kurtosis": ("Kurtosis tensor", NUMBER),
-    "MK": ("Mean kurtosis", NUMBER),
-    "AK": ("Axial kurtosis", NUMBER),
-    "RK": ("Radial kurtosis", NUMBER),
-    "MKT": ("Mean of the kurtosis tensor", NUMBER),
-    "KFA": ("Kurtosis fractional anisotropy", NUMBER),
-}
-VECTORS = ("V1", "V2", "V3")
-SIGNED_MAPS = (*VECTORS, "MO")
 REFERENCES = {"bvec": "bvec", "voxel": "ijk", "world": "xyz"}
 VOLUME_AXIS = 3
 TENSOR_AXES = {"volumes": VOLUME_AXIS, "matrix": 4, "nrrd": 0}
@@ -79,15 +35,15 @@ def grid_fields(root: Path, scan: Found, masked: bool) -> Record:
 
 def describe_map(name: str, settings: FitSettings, tensor_format: str) -> Record:
     """The sidecar of the map `name`, without the fields that depend on the scan."""
-    form, (description, units) = FORMATS[tensor_format], MAPS[name]
+    form, spec = FORMATS[tensor_format], DECLARED_MAPS[name]
     sidecar: Record = {
-        "Description": description,
-        "Model": {"Description": MODELS[settings.model], "Parameters": _parameters(settings)},
-        "Units": form.units if name == "tensor" else units,
+        "Description": spec.description,
+        "Model": {"Description": settings.spec.description, "Parameters": _parameters(settings)},
+        "Units": form.units if spec.kind == "tensor" else spec.units,
     }
-    if settings.constrained and name not in SIGNED_MAPS:
+    if settings.constrained and not spec.signed:
         sidecar["NonNegativity"] = "constrained"
-    if encoding := _orientation_encoding(name, form):
+    if encoding := _orientation_encoding(spec.kind, form):
         sidecar["OrientationEncoding"] = encoding
     return sidecar
 
@@ -96,8 +52,8 @@ def _parameters(settings: FitSettings) -> Record:
     parameters: Record = {"FitMethod": settings.method, "Solver": settings.solver}
     if settings.method == "robust":
         parameters["OutlierRejectionMethod"] = "Samples weighted by their outlier probability"
-    if settings.model == "dki" and settings.constrained:
-        parameters["KurtosisBound"] = settings.kurtosis_bound
+    if settings.constrained:
+        parameters |= {o.sidecar_key: getattr(settings, o.name) for o in settings.spec.options}
     if settings.denoise:
         parameters["Denoising"] = settings.denoise
         if settings.denoise_strength is not None:  # one chosen from the data is in the record
@@ -105,16 +61,16 @@ def _parameters(settings: FitSettings) -> Record:
     return parameters
 
 
-def _orientation_encoding(name: str, form: TensorFormat) -> Record | None:
+def _orientation_encoding(kind: str, form: TensorFormat) -> Record | None:
     """For each map that has more than one volume."""
     oriented = {"Reference": REFERENCES[form.frame], "EncodingAxis": VOLUME_AXIS}
-    if name == "tensor":
+    if kind == "tensor":
         layout = {"EncodingAxis": TENSOR_AXES[form.container], "Order": form.order.split()}
         return {"Type": "tensor", "TensorRank": 2, **oriented, **layout}
-    if name == "kurtosis":
-        return {"Type": "tensor", "TensorRank": 4, **oriented, "Order": form.kurtosis_order.split()}
-    if name in VECTORS:
+    if kind == "quartic":
+        return {"Type": "tensor", "TensorRank": 4, **oriented, "Order": form.quartic_order.split()}
+    if kind == "vector":
         return {"Type": "unit3vector", **oriented}
-    if name == "colorFA":
+    if kind == "colour":
         return {"Type": "dec", **oriented, "Reference": REFERENCES["world"]}
-    return {"Type": "scalar"} if name in ("predicted", "outliers") else None
+    return {"Type": "scalar"} if kind == "volumes" else None

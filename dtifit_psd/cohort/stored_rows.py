@@ -15,12 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from dtifit_psd.io.output.staging import read_whole, write_whole
+from dtifit_psd.models import DEFAULT_MODEL, MODELS
 
 Row = dict[str, Any]
 ROWS = ".study.json"  # the table's source, which a spreadsheet cannot have altered
 FORMAT_VERSION = 1
-ROW_KEYS = {"dti": "rows", "dki": "dki_rows"}
-UPDATE_NAME = re.compile(r"\.study-update-(?P<time>\d+)-(?P<model>dti|dki)-\w+\.json")
+ROW_KEYS = {name: f"{name}_rows" for name in MODELS} | {DEFAULT_MODEL.name: "rows"}
+UPDATE_NAME = re.compile(r"\.study-update-(?P<time>\d+)-(?P<model>[a-z0-9]+)-\w+\.json")
 UPDATE_LIFE_SECONDS = 600  # far longer than it takes to write the table
 
 

@@ -5,12 +5,13 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from dtifit_psd.cohort.discovery import Found
-from dtifit_psd.cohort.index_page import render_index
+from dtifit_psd.cohort.index_page import render_study
 from dtifit_psd.cohort.screening import IGNORED
 from dtifit_psd.cohort.stored_rows import Row, StoredRows, add_update, list_updates
 from dtifit_psd.errors import DtifitError
 from dtifit_psd.io.output.locks import exclusive
 from dtifit_psd.io.output.staging import write_whole
+from dtifit_psd.models import DEFAULT_MODEL, MODELS
 from dtifit_psd.pipeline.record import Record
 
 TABLE, INDEX = "study.tsv", "index.html"
@@ -52,20 +53,13 @@ COLUMNS = [
     "motion_degrees",
     "denoise_strength",
 ]
-# A study with kurtosis fits has these too, each with dki_ before its name.
-KURTOSIS_COLUMNS = [
-    *OUTCOME_COLUMNS,
-    "tissue_FA",
-    "tissue_MD",
-    "tissue_MK",
-    "tissue_AK",
-    "tissue_RK",
-    "tissue_constrained",
-    "verdict",
-    "report",
-    "warnings",
-    "error",
-]
+
+
+def _model_columns(model: str) -> list[str]:
+    """A study with fits of a further model has these too, each with its name in front."""
+    medians = [f"tissue_{spec.name}" for spec in MODELS[model].maps if spec.summarised]
+    ending = "tissue_constrained", "verdict", "report", "warnings", "error"
+    return [*OUTCOME_COLUMNS, *medians, *ending]
 
 
 def pending_row(scan: Found) -> Row:
@@ -104,6 +98,7 @@ def complete_row(scan: Found, record: Record) -> Row:
         **{f"voxels_{flag}": count for flag, count in record["voxels"].items()},
         **{f"median_{name}": value for name, value in record["median"].items()},
         **{key: record[key] for key in ("worst_gap", "condition_number", "version", "warnings")},
+        **({"findings": record["findings"]} if "findings" in record else {}),
         **record.get("quality", {}),
         "denoise_strength": record.get("denoising", {}).get("strength"),
         "report": file_ending_in("_report.html"),
@@ -122,15 +117,18 @@ def _cell(value: object) -> str:
     return "'" + text if text.startswith(FORMULA_STARTS) else text or "n/a"
 
 
-def _as_table(tensor_rows: list[Row], kurtosis_rows: list[Row]) -> str:
+def _as_table(by_model: dict[str, list[Row]]) -> str:
     """One line a scan. A column never mixes two models, whose MD and FA differ."""
-    main_model, main_rows = ("dti", tensor_rows) if tensor_rows else ("dki", kurtosis_rows)
-    lines = {row["scan"]: row | {"model": main_model} for row in main_rows}
-    for row in kurtosis_rows:
-        names = {key: row.get(key) for key in ("participant_id", "session_id", "scan")}
-        line = lines.setdefault(row["scan"], names)
-        line.update({f"dki_{column}": row.get(column) for column in KURTOSIS_COLUMNS})
-    columns = COLUMNS + [f"dki_{column}" for column in KURTOSIS_COLUMNS if kurtosis_rows]
+    main_model = next(iter(by_model), DEFAULT_MODEL.name)
+    lines = {row["scan"]: row | {"model": main_model} for row in by_model.get(main_model, [])}
+    columns = list(COLUMNS)
+    for model in (name for name in by_model if name != DEFAULT_MODEL.name):
+        own = {f"{model}_{column}": column for column in _model_columns(model)}
+        columns += own
+        for row in by_model[model]:
+            names = {key: row.get(key) for key in ("participant_id", "session_id", "scan")}
+            line = lines.setdefault(row["scan"], names)
+            line.update({column: row.get(key) for column, key in own.items()})
     cells = ([_cell(line.get(column)) for column in columns] for _, line in sorted(lines.items()))
     return "".join("\t".join(line) + "\n" for line in (columns, *cells))
 
@@ -149,12 +147,17 @@ def _align(stored: StoredRows, model: str, known: Collection[Found], whole_datas
 
 
 def _publish(out: Path, stored: StoredRows, with_index: bool) -> None:
-    every_row = stored.ordered("dti"), stored.ordered("dki")
-    tensor, kurtosis = ([r for r in rows if r["status"] != PASSED_OVER] for rows in every_row)
-    write_whole(out / TABLE, _as_table(tensor, kurtosis))
+    by_model: dict[str, list[Row]] = {}
+    passed_over = {}
+    for model in MODELS:
+        for row in stored.ordered(model):
+            if row["status"] == PASSED_OVER:
+                passed_over[row["scan"]] = row["reason"]
+            else:
+                by_model.setdefault(model, []).append(row)
+    write_whole(out / TABLE, _as_table(by_model))
     if with_index or (out / INDEX).exists():
-        passed_over = {r["scan"]: r["reason"] for rows in every_row for r in rows if "reason" in r}
-        write_whole(out / INDEX, render_index(tensor, kurtosis, passed_over))
+        write_whole(out / INDEX, render_study(by_model, passed_over))
     stored.write(out)  # last, as it tells other runs that their updates are in the table
 
 
@@ -164,11 +167,11 @@ def update_table(
     known: Collection[Found],
     whole_dataset: bool,
     with_index: bool,
-    model: str = "dti",
+    model: str = DEFAULT_MODEL.name,
     sole_run: bool = False,
     wait: bool = True,
 ) -> list[Row]:
-    """Merge `rows` in, and return all of this model's. Those of the other model stay.
+    """Merge `rows` in, and return all of this model's. Those of other models stay.
 
     `known` scans without a row are pending. With `whole_dataset`, other scans drop out. A
     `sole_run` answers for every scan itself, so no other run's updates need be kept for it.

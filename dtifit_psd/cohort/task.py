@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 
 from dtifit_psd.cohort import qsiprep
-from dtifit_psd.cohort.derivatives import MODEL_LABELS, BidsOutputs
+from dtifit_psd.cohort.derivatives import BidsOutputs
 from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.sidecars import grid_fields
 from dtifit_psd.cohort.stored_rows import Row
@@ -17,7 +17,7 @@ from dtifit_psd.cohort.study_table import complete_row, failed_row
 from dtifit_psd.errors import InputError
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.io.output.storage import Storage
-from dtifit_psd.models.settings import FitSettings
+from dtifit_psd.models.settings import FIRST_SETTINGS, FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record, read_record
 from dtifit_psd.pipeline.request import Inputs
@@ -26,11 +26,6 @@ from dtifit_psd.pipeline.writing import planned_files
 from dtifit_psd.qc import study_reporter
 
 SAMPLED_BYTES = 1 << 16
-# The settings that version 1 of the fingerprint always covers.
-FIRST_SETTINGS = {
-    *("method", "s0", "solver", "gamma", "sigma", "tol", "max_iter", "min_eigenvalue"),
-    *("fsl_rules", "kurtosis", "bmax", "shells", "exclude", "b_units", "bvec_norm", "flip"),
-}
 # Every map of version 0.1.0, whose records name no model.
 FIRST_MAPS = {
     *("tensor", "FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3", "AD", "RD", "status"),
@@ -67,11 +62,9 @@ def _identity(path: Path, is_image: bool) -> list[object]:
 
 def _deciding(settings: FitSettings | TableOptions) -> Record:
     """A later setting counts only when it is set, so that adding one refits no stored study."""
-    return {
-        field.name: getattr(settings, field.name)
-        for field in fields(settings)
-        if field.name in FIRST_SETTINGS or getattr(settings, field.name) != field.default
-    }
+    values = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    later = (f.name for f in fields(settings) if values[f.name] != f.default)
+    return {name: values[name] for name in (*(n for n in values if n in FIRST_SETTINGS), *later)}
 
 
 def _maps_owed(study: Study, record: Record) -> tuple[str, ...]:
@@ -124,7 +117,7 @@ class Task:
     def outputs(self, entries: Record | None = None) -> BidsOutputs:
         study = self.study
         return BidsOutputs(
-            study.out / f"{self.scan.stem}_model-{MODEL_LABELS[study.settings.model]}",
+            study.out / f"{self.scan.stem}_model-{study.settings.spec.bids_label}",
             study.maps,
             study.storage,
             force=True,

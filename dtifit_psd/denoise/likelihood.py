@@ -1,15 +1,19 @@
-"""From a chunk's fit to what the denoisers need of it, and from their result back to a fit."""
+"""From a chunk's fit to what the denoisers need of it, and from their result back to a fit.
 
-from functools import cached_property
+Near its optimum, a voxel's likelihood is Gaussian: its mean is the unconstrained fit, and its
+precision is JᵀWJ over the noise's variance, for the model's Jacobian J and the samples' weights W.
+"""
 
 import numpy as np
 
 from dtifit_psd.denoise.field import BASIS, LOG_S0, TENSOR, Gaussian, as_matrices, as_triangles
-from dtifit_psd.fitting.constraint import Estimate, constrain
-from dtifit_psd.fitting.design import LOG_S0_COLUMN, TENSOR_COLUMNS, Design
+from dtifit_psd.fitting.chunk import Chunk
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.estimators import Unconstrained
 from dtifit_psd.fitting.least_squares import LinearFit
-from dtifit_psd.fitting.samples import Observations, Stored
-from dtifit_psd.fitting.voxel_fit import Unconstrained, VoxelFit
+from dtifit_psd.fitting.samples import Stored
+from dtifit_psd.fitting.tensors import LOG_S0_COLUMN, TENSOR_COLUMNS
+from dtifit_psd.fitting.voxel_fit import VoxelFit, finish
 from dtifit_psd.uncertainty import precision
 from dtifit_psd.uncertainty.residuals import Residuals, predicted_signal
 
@@ -58,68 +62,49 @@ def likelihood_rows(fit: VoxelFit, residuals: Residuals) -> dict[str, np.ndarray
     `mean` is the unconstrained fit, NaN where that failed. `precision` and `scores` are for noise
     of one `unit`, the intensity that the voxel's fit counts as 1.
     """
-    design, unit, estimate = fit.design, fit.unconstrained.unit, fit.estimate
+    design, unit, estimate = fit.design, fit.unit, fit.estimate
     predicted, b = predicted_signal(fit), precision.typical_b(design)
     unit_precision = precision.unit_precision(fit, predicted)
 
     log_s0 = np.log(unit)
-    if design.fits_s0:  # as it was before the constraint moved it
+    # The constraint moved the tensor by Δ, and so ln S0 by −coupling·Δ, which is undone here.
+    if design.fits_s0:
         moved = b * (estimate.coefficients[TENSOR_COLUMNS] - estimate.unconstrained)
         coupling = unit_precision[:, LOG_S0, TENSOR] / unit_precision[:, :1, LOG_S0]
         log_s0 += estimate.coefficients[LOG_S0_COLUMN] + np.vecdot(coupling, moved.T)
-    mean = np.vstack([log_s0, b * BASIS.T @ fit.undistorted(estimate.unconstrained)])
+    mean = np.vstack([log_s0, b * BASIS.T @ fit.chunk.undistorted(estimate.unconstrained)])
 
-    to_fitted = _to_fitted(fit.distortion)
+    to_fitted = _to_fitted(fit.chunk.distortion)
     scores = _noise_scores(fit, residuals, predicted).T
     scores = (to_fitted.mT @ scores).T.reshape(-1, len(unit))
     return {
         "mean": np.where(fit.fitted, mean, np.nan),
         "precision": as_triangles(to_fitted.mT @ unit_precision @ to_fitted),
         "scores": scores.astype(np.float32),
-        "unit": unit[None],
     }
 
 
-class DenoisedFit(VoxelFit):
-    """A fit in which a denoiser's `posterior` stands for the least squares. `unit` is as it was."""
-
-    def __init__(
-        self,
-        posterior: Gaussian,
-        unit: np.ndarray,
-        design: Design,
-        stored: Stored,
-        weights: np.ndarray | None,
-        grad_dev: np.ndarray | None,
-    ) -> None:
-        self.posterior, self.unit = posterior, unit
-        super().__init__(design, stored, weights, grad_dev)
-
-    @cached_property
-    def observations(self) -> Observations:
-        """A measured S0 stays the first fit's, which may have rejected a reference."""
-        observations = super().observations
-        if self.design.fits_s0:
-            return observations
-        return observations.relative_to(self.unit / observations.unit)
-
-    def _fit_in_one_pass(self, stored: Stored, sample_weights: np.ndarray | None) -> None:
-        """No samples are fitted."""
-
-    def _fit_unconstrained(self, unscreened: Unconstrained | None) -> Unconstrained:
-        b, to_fitted = precision.typical_b(self.design), _to_fitted(self.distortion)
-        coefficients = np.einsum("...ij,j...->i...", to_fitted, self.posterior.mean, order="C")
-        coefficients[LOG_S0] -= np.log(self.unit)
-        coefficients[TENSOR] /= b
-        from_fitted = np.linalg.inv(to_fitted)
-        operators, coupling = precision.eliminate_s0(
-            from_fitted.mT @ as_matrices(self.posterior.precision) @ from_fitted
-        )
-        coupling = b * coupling[:, None, :]
-        if not self.design.fits_s0:  # a measured S0 stays as it was measured
-            coefficients, coupling = coefficients[TENSOR], coupling[:, :0]
-        linear = LinearFit(coefficients, (operators + operators.mT) / 2, coupling, None)
-        return Unconstrained(linear, self.unit, np.zeros(len(self.unit), bool))
-
-    def _constrain(self, linear: LinearFit) -> Estimate:
-        return constrain(linear, self.floor, self.design.settings)
+def denoised_fit(
+    posterior: Gaussian,
+    unit: np.ndarray,
+    design: Design,
+    stored: Stored,
+    weights: np.ndarray | None,
+    grad_dev: np.ndarray | None,
+) -> VoxelFit:
+    """Constrain and finish a denoiser's `posterior` as if it were the samples' least squares."""
+    chunk = Chunk(design, stored, weights, grad_dev)
+    b, to_fitted = precision.typical_b(design), _to_fitted(chunk.distortion)
+    coefficients = np.einsum("...ij,j...->i...", to_fitted, posterior.mean, order="C")
+    coefficients[LOG_S0] -= np.log(unit)
+    coefficients[TENSOR] /= b
+    from_fitted = np.linalg.inv(to_fitted)
+    operators, coupling = precision.eliminate_s0(
+        from_fitted.mT @ as_matrices(posterior.precision) @ from_fitted
+    )
+    coupling = b * coupling[:, None, :]
+    if not design.fits_s0:  # a measured S0 stays as it was measured
+        coefficients, coupling = coefficients[TENSOR], coupling[:, :0]
+    linear = LinearFit(coefficients, (operators + operators.mT) / 2, coupling, None)
+    unconstrained = Unconstrained(linear, unit, np.zeros(len(unit), bool))
+    return finish(chunk, unconstrained, design.model.constrain(linear, chunk.floor))

@@ -60,7 +60,7 @@ def _denoiser(field: Field, design: Design, threads: Threads) -> Denoiser:
 
 @np.errstate(all="ignore")
 def denoise(
-    evidence: dict[str, np.ndarray],
+    kept: dict[str, np.ndarray],
     noise: np.ndarray,
     lattice: Lattice,
     design: Design,
@@ -69,11 +69,11 @@ def denoise(
 ) -> Denoised:
     """Denoise as `design.settings` ask. `noise` is in the scan's units.
 
-    `evidence` holds `likelihood_rows` for every voxel of the lattice. All but `unit` are taken out
+    `kept` holds `unit` and `likelihood_rows` for every voxel of the lattice. Those are taken out
     of it, so that their memory is freed. `bar(label, total, unit)` opens a progress bar.
     """
-    settings, per_variance = design.settings, np.square(evidence["unit"][0] / noise)
-    fits = Gaussian(evidence.pop("mean"), evidence.pop("precision"))
+    settings, per_variance = design.settings, np.square(kept["unit"][0] / noise)
+    fits = Gaussian(kept.pop("mean"), kept.pop("precision"))
     fits.precision[:] *= per_variance
     fits.precision[ENTRY.diagonal()] += LEAST_PRECISION
     errors = fits.rough_errors()
@@ -89,10 +89,11 @@ def denoise(
         "voxels": len(tissue),
         "speckle_mended": 0,
     }
+    scores = kept.pop("scores")
     if not len(tissue):
         return Denoised(tissue, field.fits, outcome)
     sample = sample_of(field)
-    scores = evidence.pop("scores")[:, tissue[sample]] * per_variance[tissue[sample]]
+    scores = scores[:, tissue[sample]] * per_variance[tissue[sample]]
     noise_model = NoiseModel.of(field.fits.part(sample), scores)  # before speckle changes the fits
     is_speckle = mend_speckle(field)
     if strength is None:

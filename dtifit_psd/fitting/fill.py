@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.fitting.design import TENSOR_SIZE
 from dtifit_psd.fitting.samples import NEGLIGIBLE, Stored
+from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.gradients.directions import tensor_design
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.kernel import fill as kernel

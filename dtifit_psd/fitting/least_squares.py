@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.fitting.design import TENSOR_SIZE, predict
+from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.gradients.conditioning import VARIANCE_LIMIT
 from dtifit_psd.kernel import library, routines
+from dtifit_psd.solver import symmetric as sym
 
 # Of a voxel's largest weight. It keeps background voxels from collapsing to a single sample.
 LEAST_WEIGHT = 1e-10
@@ -23,6 +24,21 @@ class LinearFit(NamedTuple):
     operators: np.ndarray  # (voxels, m, m): the solver's M, with the free columns eliminated
     coupling: np.ndarray  # (voxels, free, m): moving the others by Δ moves them by −coupling·Δ
     variance: np.ndarray | None  # (volumes, voxels): aᵢᵀ(AᵀWA)⁻¹aᵢ, on request
+
+    def move(self, voxels: np.ndarray, constrained: np.ndarray) -> None:
+        """Set these voxels' constrained coefficients, (voxels, m), and let the free ones follow."""
+        before, free_count = self.coefficients.take(voxels, axis=1), self.coupling.shape[1]
+        change = constrained - before[free_count:].T
+        free = before[:free_count] - sym.apply(sym.select(self.coupling, voxels), change).T
+        for row, values in zip(self.coefficients, (*free, *constrained.T), strict=True):
+            row[voxels] = values
+
+
+def predict(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The log signal (volumes, voxels), from one matrix or one for each voxel."""
+    if matrix.ndim == 2:
+        return matrix @ coefficients
+    return np.einsum("vnp,pv->nv", matrix, coefficients)
 
 
 def select_voxels(weights: np.ndarray | None, voxels: np.ndarray) -> np.ndarray | None:

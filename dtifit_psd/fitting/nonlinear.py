@@ -1,14 +1,17 @@
 """Least squares on the signal itself, by Gauss-Newton steps that are each a projection problem."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtifit_psd.fitting.constraint import Estimate, constrain
+from dtifit_psd.fitting.constraint import Estimate
 from dtifit_psd.fitting.least_squares import LinearFit, select_voxels, weighted_fit
 from dtifit_psd.fitting.samples import Observations
+from dtifit_psd.fitting.settings import EstimatorSettings
+from dtifit_psd.fitting.signal_model import SignalModel
 from dtifit_psd.fitting.status import Status
-from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.solver.symmetric import select
 
 MOST_STEPS = 50
@@ -18,6 +21,9 @@ DAMPING = 1e-6  # the least weight, with the voxel's largest sample as 1
 SETTLED = 1e-8
 # Of the largest sample. One as far below zero marks missing data, and counts as a zero.
 BEYOND_NOISE = 1e3
+
+
+LogSignal = Callable[[np.ndarray], np.ndarray]  # from coefficients
 
 
 def _misfit(signal: np.ndarray, predicted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
@@ -35,8 +41,8 @@ class _Iterate(NamedTuple):
     predicted: np.ndarray
     misfit: np.ndarray
 
-    def moved_to(self, matrix: np.ndarray, coefficients: np.ndarray) -> "_Iterate":
-        predicted = np.exp(matrix @ coefficients)
+    def moved_to(self, log_signal: LogSignal, coefficients: np.ndarray) -> "_Iterate":
+        predicted = np.exp(log_signal(coefficients))
         misfit = _misfit(self.signal, predicted, self.sample_weights)
         return self._replace(coefficients=coefficients, predicted=predicted, misfit=misfit)
 
@@ -45,17 +51,22 @@ class _Iterate(NamedTuple):
         return _Iterate(*fields)
 
 
-def _gauss_newton_fit(matrix: np.ndarray, now: _Iterate, least_weight: np.ndarray) -> LinearFit:
+def _gauss_newton_fit(
+    model: SignalModel, matrix: np.ndarray, now: _Iterate, least_weight: np.ndarray
+) -> LinearFit:
     """The floor on the weights damps the step, but leaves the gradient exact."""
     weights = np.maximum(now.predicted * now.predicted, least_weight)
     response = (now.signal - now.predicted) * now.predicted / weights
-    linear = weighted_fit(matrix, response, weights, now.sample_weights)
+    jacobian, count = model.linearise(matrix, now.coefficients), model.constrained_count
+    linear = weighted_fit(
+        jacobian, response, weights, now.sample_weights, constrained_columns=count
+    )
     linear.coefficients[:] += now.coefficients
     return linear
 
 
 def _line_search(
-    matrix: np.ndarray, now: _Iterate, trial: _Iterate, moving: np.ndarray
+    log_signal: LogSignal, now: _Iterate, trial: _Iterate, moving: np.ndarray
 ) -> _Iterate:
     """Halve each `moving` voxel's step until its misfit falls. Where none does, it stays put."""
     step = trial.coefficients - now.coefficients
@@ -63,7 +74,7 @@ def _line_search(
         if not (worse := np.flatnonzero(moving & ~(trial.misfit < now.misfit))).size:
             break
         step[:, worse] /= 2
-        shorter = now.part(worse).moved_to(matrix, now.coefficients[:, worse] + step[:, worse])
+        shorter = now.part(worse).moved_to(log_signal, now.coefficients[:, worse] + step[:, worse])
         trial.predicted[:, worse], trial.misfit[worse] = shorter.predicted, shorter.misfit
     step = np.where(trial.misfit < now.misfit, step, 0)
     return trial._replace(coefficients=now.coefficients + step)
@@ -83,37 +94,40 @@ def refine(
     observations: Observations,
     start: Estimate,
     floor: np.ndarray,
-    settings: FitSettings,
+    settings: EstimatorSettings,
+    model: SignalModel | None = None,
 ) -> None:
     """Improve `start`, a constrained fit of the design `matrix` (volumes, columns), in place.
 
-    `floor` is as for `constrain`. No voxel's residual rises, and as the cone is convex every point
-    of the line search is positive. A voxel that does not settle is flagged.
+    `floor` is as for `constrain`. No voxel's residual rises, and as the constraint is convex every
+    point of the line search meets it. A voxel that does not settle is flagged.
     """
     least_weight = np.maximum(observations.least_weight * np.ones(len(observations.unit)), DAMPING)
     # Among zeros the optimum can lie at infinity; changes far below the resolution end the chase.
     negligible = 1e-3 * np.where(least_weight > DAMPING, least_weight, 1e-19)
-    now = _first_iterate(matrix, observations, start)
+    model = model or SignalModel(settings)
+    log_signal = partial(model.log_signal, matrix)
+    now = _first_iterate(log_signal, observations, start)
     for _ in range(MOST_STEPS):
         if not now.voxels.size:
             break
-        linear = _gauss_newton_fit(matrix, now, least_weight[now.voxels])
-        target = constrain(linear, select(floor.T, now.voxels).T, settings)
-        full_step = now.moved_to(matrix, target.coefficients)
+        linear = _gauss_newton_fit(model, matrix, now, least_weight[now.voxels])
+        target = model.constrain(linear, select(floor.T, now.voxels).T)
+        full_step = now.moved_to(log_signal, target.coefficients)
         change = _misfit(full_step.predicted, now.predicted, now.sample_weights)
         moving = change > SETTLED * now.misfit + negligible[now.voxels]
-        reached = _line_search(matrix, now, full_step, moving)
+        reached = _line_search(log_signal, now, full_step, moving)
         _record_step(start, reached, target)
         now = reached.part(np.flatnonzero(moving & (reached.misfit < now.misfit)))
     start.status[now.voxels] |= np.uint8(Status.UNSETTLED)
 
 
-def _first_iterate(matrix: np.ndarray, observations: Observations, start: Estimate) -> _Iterate:
+def _first_iterate(log_signal: LogSignal, observations: Observations, start: Estimate) -> _Iterate:
     voxels = np.flatnonzero(start.succeeded)
     signal = observations.signal.take(voxels, axis=1)
     signal[signal < -BEYOND_NOISE * signal.max(axis=0)] = 0
     weights = select_voxels(observations.sample_weights, voxels)
     coefficients = start.coefficients.take(voxels, axis=1)
-    predicted = np.exp(matrix @ coefficients)
+    predicted = np.exp(log_signal(coefficients))
     misfit = _misfit(signal, predicted, weights)
     return _Iterate(voxels, signal, weights, coefficients, predicted, misfit)

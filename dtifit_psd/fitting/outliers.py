@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.fitting.design import TENSOR_COLUMNS
 from dtifit_psd.fitting.samples import Stored
-from dtifit_psd.fitting.tensors import IDENTITY
+from dtifit_psd.fitting.tensors import IDENTITY, TENSOR_COLUMNS
 from dtifit_psd.kernel import library, robust, routines
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dtifit_psd.solver import symmetric as sym
 
-# The components of W as each tool stores them.
+# The components of a quartic, as each tool stores them.
 MRTRIX_ORDER = "xxxx yyyy zzzz xxxy xxxz xyyy xzzz yyyz yzzz xxyy xxzz yyzz xxyz xyyz xyzz"
 DIPY_ORDER = "xxxx yyyy zzzz xxxy xxxz xyyy yyyz xzzz yzzz xxyy xxzz yyzz xxyz xyyz xyzz"
 

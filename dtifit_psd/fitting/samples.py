@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.fitting.design import TENSOR_SIZE, Design
+from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.least_squares import LEAST_WEIGHT, LinearFit, is_determined
+from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.kernel import library, routines
-from dtifit_psd.models.fsl.conventions import conventions_for, floor_as_fsl
 
 NEGLIGIBLE = 1e-9  # of the voxel's largest sample; smaller is a zero blurred by interpolation
 REPLACEMENT_CAP = 0.02  # likewise; the most that stands in for a zero
@@ -83,7 +83,7 @@ def _replace_zeros(
 def observe(
     design: Design, matrix: np.ndarray, stored: Stored, sample_weights: np.ndarray | None
 ) -> Observations:
-    """Prepare a chunk's samples for fitting `matrix`, which is `design.matrix_for` those voxels.
+    """Prepare a chunk's samples for fitting `matrix`, which is the design's for those voxels.
 
     `sample_weights` is (volumes, voxels), or None for all ones; a weight of 0 drops its sample.
     Nothing that is given is changed. A voxel that cannot be fitted is marked as not `usable`.
@@ -96,8 +96,8 @@ def observe(
         signal[~kept] = 0
         dropped[:], usable[:] = ~kept.all(axis=0), is_determined(matrix, kept)
 
-    if conventions_for(design.settings).floors_signal:
-        floored = floor_as_fsl(matrix, signal, sample_weights, design.settings.method)
+    if floor_signal := design.model.conventions.floor_signal:
+        floored = floor_signal(matrix, signal, sample_weights, design.settings.method)
         return Observations(
             signal,
             np.log(floored.signal),

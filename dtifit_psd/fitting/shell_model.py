@@ -7,7 +7,8 @@ columns to remove that, and few enough that one corrupt sample still stands out.
 
 import numpy as np
 
-from dtifit_psd.fitting.design import OTHER_COLUMNS, Design
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.tensors import OTHER_COLUMNS
 from dtifit_psd.gradients.directions import tensor_design
 
 MOST_DECAY_COLUMNS = 5  # these follow seven shells exactly, and more with a smooth curve

@@ -11,6 +11,11 @@ ROUNDING_MARGIN = 2.0**-22
 LEAST_STORED = 1e-30
 # The rows, in the solver's orthonormal coordinates: those off the diagonal are √2 times the entry.
 XX, XY, XZ, YY, YZ, ZZ = range(6)
+# These hold in every design, and index its coefficients too.
+LOG_S0_COLUMN = 0  # unless S0 is measured
+TENSOR_SIZE = 6
+TENSOR_COLUMNS = slice(-TENSOR_SIZE, None)
+OTHER_COLUMNS = slice(None, -TENSOR_SIZE)
 
 
 def trace(x: np.ndarray) -> np.ndarray:

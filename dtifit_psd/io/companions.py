@@ -10,7 +10,7 @@ from dtifit_psd.io.files import looks_like_image, open_input, split_image_name
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.same_grid import line_up
-from dtifit_psd.io.streaming import scaled
+from dtifit_psd.io.streaming import Consumer, scaled, stream_volumes
 from dtifit_psd.io.tables.text_table import read_matrix
 from dtifit_psd.io.voxels import read_first_volume, read_voxels
 from dtifit_psd.notes import Notes, name_shape
@@ -66,6 +66,14 @@ def read_weights(
     return scaled(weights, read_voxels(weights, used, index))
 
 
+def stream_weights(weights: Image, scan: Image, used: np.ndarray, consume: Consumer) -> None:
+    """Call consume(row, weights) for the volumes `used`: scaled, and flat over the scan's grid."""
+    order: np.ndarray | slice = slice(None)
+    if (mapping := line_up(scan, weights, Notes())) is not None:
+        order = scan.grid.renumber(np.arange(scan.grid.size), mapping, weights.grid)
+    stream_volumes(weights, used, lambda row, volume: consume(row, scaled(weights, volume)[order]))
+
+
 def read_grad_dev(field: Image, scan: Image, index: np.ndarray) -> np.ndarray:
     """The nine deviations (9, voxels), in the bvec frame, of the voxels numbered `index`."""
     if line_up(scan, field, Notes()) is not None:
@@ -76,8 +84,8 @@ def read_grad_dev(field: Image, scan: Image, index: np.ndarray) -> np.ndarray:
     return scaled(field, read_voxels(field, np.arange(9), index))
 
 
-def read_outlier_map(path: Path, scan: Image, table: GradientTable) -> np.ndarray:
-    """Weights (volumes used, slices) from eddy's table, in which 1 marks an outlier."""
+def read_outlier_map(path: Path, scan: Image, table: GradientTable | None = None) -> np.ndarray:
+    """Weights (volumes used or all, slices) from eddy's table, in which 1 marks an outlier."""
     flags, expected = read_matrix(path), (scan.volumes, scan.grid.shape[2])
     if flags.shape != expected and flags.T.shape != expected:
         raise InputError(
@@ -89,7 +97,7 @@ def read_outlier_map(path: Path, scan: Image, table: GradientTable) -> np.ndarra
             f"{path}: an outlier map holds only 0 and 1. Give eddy's .eddy_outlier_map, "
             "or other weights as a 4D image."
         )
-    return 1 - (flags if flags.shape == expected else flags.T)[table.used]
+    return 1 - (flags if flags.shape == expected else flags.T)[table.used if table else ...]
 
 
 def read_confounds(path: Path, table: GradientTable) -> np.ndarray:

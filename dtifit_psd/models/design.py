@@ -1,10 +1,21 @@
-"""From a table and the settings to the design of the model that they name."""
+"""From the settings to the model that they name, its checked table, and its design."""
 
+from importlib import import_module
+
+import numpy as np
+
+from dtifit_psd.fitting.design import Design, design_of
+from dtifit_psd.fitting.signal_model import SignalModel
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import GradientTable, RawTable, interpret
-from dtifit_psd.models.kurtosis.scheme import check_kurtosis_scheme, supports_kurtosis
-from dtifit_psd.models.tensor.scheme import warn_of_high_shells
+from dtifit_psd.models import DEFAULT_MODEL
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
+
+
+def load_model(settings: FitSettings, table: GradientTable | None = None) -> SignalModel:
+    module = import_module(f"dtifit_psd.models.{settings.spec.folder}.model")
+    return module.Model(settings, table.bvals.max() if table else 0.0)
 
 
 def interpret_for_model(
@@ -13,12 +24,17 @@ def interpret_for_model(
     options: TableOptions,
     notes: Notes,
     image_name: str = "data",
-    model: str = "dti",
+    model: str | FitSettings = DEFAULT_MODEL.name,
 ) -> GradientTable:
+    """`interpret`, and then the checks of the model, which is given by its name or its settings."""
     table = interpret(raw, volumes, options, notes, image_name)
-    b = table.bvals, table.bvecs, table.reference_b
-    if model == "dki":
-        check_kurtosis_scheme(*b, table.name, table.bvecs_name, notes)
-    else:
-        warn_of_high_shells(*b, table.name, notes, supports_kurtosis(*b))
+    load_model(FitSettings(model=model) if isinstance(model, str) else model).check_scheme(
+        table, notes
+    )
     return table
+
+
+def build_design(
+    table: GradientTable, settings: FitSettings, confounds: np.ndarray | None = None
+) -> Design:
+    return design_of(load_model(settings, table), table, confounds)

@@ -4,17 +4,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from dtifit_psd.errors import SettingError
-from dtifit_psd.models.settings import (
-    DEFAULT_MAPS,
-    EXTRA_KURTOSIS_MAPS,
-    EXTRA_MAPS,
-    KURTOSIS_MAPS,
-    UNCERTAINTY_MAPS,
-    FitSettings,
-)
+from dtifit_psd.models import REGISTRY, own_maps
+from dtifit_psd.models.settings import DEFAULT_MAPS, FitSettings
 
-TENSOR_MAPS = (*DEFAULT_MAPS, *EXTRA_MAPS, *UNCERTAINTY_MAPS)
-EVERY_MAP = (*TENSOR_MAPS, *KURTOSIS_MAPS, *EXTRA_KURTOSIS_MAPS)
+EVERY_MAP = tuple(dict.fromkeys(name for spec in REGISTRY for name in spec.names()))
 MAP_SETS = ("default", "all")
 SYNONYMS = {"ADC": "MD"}  # MRtrix3's name
 
@@ -28,9 +21,8 @@ def choose_maps(
     words: Iterable[str], settings: FitSettings, tensor_default: tuple[str, ...] = DEFAULT_MAPS
 ) -> MapChoice:
     """Expand "default", "all" and synonyms, in order and without repeats. No words is "default"."""
-    is_kurtosis = settings.model == "dki"
-    every = EVERY_MAP if is_kurtosis else TENSOR_MAPS
-    default = tensor_default + KURTOSIS_MAPS if is_kurtosis else tensor_default
+    every = settings.spec.names()
+    default = (*tensor_default, *(m.name for m in own_maps(settings.spec) if m.written == "always"))
     maps: list[str] = []
     named: set[str] = set()
     for word in list(words) or ["default"]:
@@ -41,7 +33,8 @@ def choose_maps(
         if names[0] not in EVERY_MAP:
             raise SettingError(f"There is no map {word!r}. Choose from {', '.join(every)}.")
         if names[0] not in every:
-            raise SettingError(f"The map {word} needs --model dki. Add that, or drop the map.")
+            model = next(spec.name for spec in REGISTRY if names[0] in spec.map_named)
+            raise SettingError(f"The map {word} needs --model {model}. Add that, or drop the map.")
         maps += names
         named.update(names)
     unique = tuple(dict.fromkeys(maps))

@@ -1,133 +1,67 @@
 """Fit voxels in cache-sized chunks, within one process."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from math import prod
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from dtifit_psd.fitting.design import TENSOR_SIZE, Design
-from dtifit_psd.fitting.maps import MAPS_OF_SAMPLES, Maps, Orientation
-from dtifit_psd.fitting.samples import Stored
+from dtifit_psd.fitting.chunk import Chunk
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.estimators import fits_in_one_pass
+from dtifit_psd.fitting.maps import Maps, Orientation
 from dtifit_psd.fitting.status import Status
-from dtifit_psd.fitting.voxel_fit import VoxelFit, fits_in_one_pass
-from dtifit_psd.io.voxels import SamplesOnDisk
+from dtifit_psd.fitting.tensors import TENSOR_SIZE
+from dtifit_psd.fitting.voxel_fit import VoxelFit, fit_voxels
 from dtifit_psd.kernel import library
+from dtifit_psd.pipeline.voxels import Rows, Voxels
 from dtifit_psd.plausibility.summary import SampleSummary, summarise_samples
 from dtifit_psd.resources import keep_freed_memory
-
-if TYPE_CHECKING:
-    from dtifit_psd.fitting.outliers import Rates
 
 CHUNK_VOXELS, CHUNK_SAMPLES = 4096, 1 << 20  # the most of each
 # Where NumPy makes no arrays of samples, larger chunks fit the cache, and Python costs less.
 LARGE_CHUNK_VOXELS, LARGE_CHUNK_SAMPLES = 16384, 1 << 21
 CACHE_LINE = 8  # values
 ALWAYS = ("status", "iterations", "gap")
-
-
-@dataclass(frozen=True)
-class Voxels:
-    """What there is to fit. The arrays that `part` cuts have voxels along their last axis."""
-
-    samples: np.ndarray | SamplesOnDisk
-    numbers: np.ndarray  # in the grid, with its first axis fastest
-    weights: np.ndarray | None = None
-    grad_dev: np.ndarray | None = None
-    shape: tuple[int, ...] = ()  # of the grid; slices run along the third axis
-    slice_weights: np.ndarray | None = None  # (volumes, slices)
-    outlier_rates: "Rates | None" = None  # for each slice
-    slope: float = 1.0
-    intercept: float = 0.0
-    voxel_size: tuple[float, ...] = (1.0, 1.0, 1.0)  # along the grid's axes, in any one unit
-    noise: np.ndarray | None = None  # for error bars: the noise, and its degrees of freedom
-    gains_differ: bool = False  # between joined series, which has been warned of
-
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    @property
-    def slice_count(self) -> int:
-        return prod(self.shape[2:])
-
-    @property
-    def slices(self) -> np.ndarray:
-        return self.numbers // prod(self.shape[:2])
-
-    def part(self, which: slice | np.ndarray) -> "Voxels":
-        """The voxels at these positions. Samples on disk are read now."""
-        names = ("samples", "numbers", "weights", "grad_dev", "noise")
-        present = {name: value for name in names if (value := getattr(self, name)) is not None}
-        return replace(self, **{name: value[..., which] for name, value in present.items()})
-
-    @property
-    def stored(self) -> Stored:
-        return Stored(self.samples[..., :], self.slope, self.intercept)
-
-    @property
-    def has_weights(self) -> bool:
-        return self.weights is not None or self.slice_weights is not None
-
-    def sample_weights(self) -> np.ndarray | None:
-        """The user's weights, (volumes, voxels); None for all ones."""
-        if self.slice_weights is not None:
-            return self.slice_weights.take(self.slices, axis=1)
-        return None if self.weights is None else self.weights.astype(np.float64, order="C")
-
-    def rates(self) -> "Rates | None":
-        """What the robust method expects of these voxels; None for any other method."""
-        if self.outlier_rates is None:
-            return None
-        from dtifit_psd.fitting.outliers import Rates
-
-        return Rates(*self.outlier_rates)._replace(slices=self.slices)
-
-    def sum_by_slice(self, values: np.ndarray) -> np.ndarray:
-        """From `values` (rows, voxels) to (rows, slices of the grid)."""
-        slices = self.slices
-        if values.dtype == bool:  # few are true, so it is faster to count those
-            rows, voxels = np.divmod(np.flatnonzero(values), len(self))
-            shape = len(values), self.slice_count
-            counts = np.bincount(rows * shape[1] + slices[voxels], minlength=prod(shape))
-            return counts.reshape(shape).astype(float)
-        runs = np.flatnonzero(np.diff(slices, prepend=-1))
-        sums = np.zeros((self.slice_count, len(values)))
-        np.add.at(sums, slices[runs], np.add.reduceat(values, runs, axis=1, dtype=float).T)
-        return sums.T
+# In linear fits: the cost of keeping something, and of a map by what it needs. Chosen from timings.
+EXTRA_COST = {"residuals": 3, "error bars": 20}
 
 
 # What can be summed over each slice of each volume.
-SLICE_SUMS: dict[str, Callable[[Maps], np.ndarray]] = {
-    "outliers": Maps.outliers,
-    "dropouts": lambda m: np.maximum(-m.outlier_probability, 0),
-    "spikes": lambda m: np.maximum(m.outlier_probability, 0),
-    "measured": lambda m: m.brightness_weighted(m.fit.observations.signal),
-    "predicted": lambda m: m.brightness_weighted(np.exp(m.log_prediction)),
-}
-TALLIES = SLICE_SUMS  # its released name
+SLICE_SUMS: dict[str, Callable[[Maps], np.ndarray]] = {"outliers": Maps.outliers}
 
 
 @dataclass
 class Fitted:
     """The results for some voxels, in the order in which they were given."""
 
-    maps: dict[str, np.ndarray] = field(default_factory=dict)  # each (components, voxels)
+    maps: Rows = field(default_factory=dict)
     slice_sums: dict[str, np.ndarray] = field(default_factory=dict)  # each (volumes, slices)
     summary: SampleSummary = field(default_factory=SampleSummary)
     denoising: dict[str, Any] | None = None  # what was done, for the record
+    kept: Rows = field(default_factory=dict)  # what `Job.keep` asked for
 
-    def make_room(self, part: "Fitted", total: int) -> None:
-        """For maps like `part`'s, of so many voxels in `total`, unless there is room already."""
-        for name, rows in part.maps.items():
-            if name not in self.maps:
-                self.maps[name] = np.empty((len(rows), total), rows.dtype)
+    def make_room(
+        self, part: "Fitted", total: int, allocate: Callable[..., Any] = np.empty
+    ) -> None:
+        """For rows like `part`'s, of so many voxels in `total`, unless there is room already."""
+        for own, given in ((self.maps, part.maps), (self.kept, part.kept)):
+            for name in given.keys() - own.keys():
+                own[name] = allocate((len(given[name]), total), given[name].dtype)
+
+    def window(self, voxels: slice) -> "Fitted":
+        """Views of these voxels' rows."""
+        maps, kept = (
+            {n: rows[:, voxels] for n, rows in own.items()} for own in (self.maps, self.kept)
+        )
+        return Fitted(maps, kept=kept)
 
     def put(self, start: int, part: "Fitted", total: int) -> None:
-        """Copy `part`'s maps to the voxels from `start` on, among so many in `total`."""
+        """Copy `part`'s rows to the voxels from `start` on, among so many in `total`."""
         self.make_room(part, total)
-        for name, rows in part.maps.items():
-            self.maps[name][:, start : start + rows.shape[1]] = rows
+        for own, given in ((self.maps, part.maps), (self.kept, part.kept)):
+            for name, rows in given.items():
+                own[name][:, start : start + rows.shape[1]] = rows
 
     def add(self, slice_sums: dict[str, np.ndarray]) -> None:
         for name, sums in slice_sums.items():
@@ -144,9 +78,20 @@ class Job:
     orientation: Orientation = field(default_factory=Orientation)
     float_type: type = np.float32
     slice_sums: tuple[str, ...] = ()  # keys of SLICE_SUMS
-    subsample_share: float = 0.0  # of the voxels, which the summary keeps
+    subsample_share: float = 0.0  # of the voxels, which the checks of the samples examine
     large_chunks: bool = False
-    extra_cost: ClassVar[int] = 0  # of `map_rows`, in linear fits
+    # For later stages, any of "parameters", "outlier_probability", "residuals" and "likelihood".
+    keep: frozenset[str] = frozenset()
+
+    @property
+    def needs(self) -> set[str]:
+        """What its maps take besides the parameters."""
+        declared = self.design.model.spec.map_named
+        return {needs for name in self.maps if (needs := declared[name].needs)}
+
+    @property
+    def extra_cost(self) -> int:
+        return sum(EXTRA_COST.get(name, 0) for name in self.needs | self.keep)
 
     @property
     def chunk_size(self) -> int:
@@ -158,10 +103,10 @@ class Job:
     def stays_in_kernel(self, voxels: Voxels) -> bool:
         """Whether C does all the work on the samples, and NumPy sees only the voxels' results."""
         design = self.design
-        if voxels.has_weights or self.extra_cost or not library.active():
+        if self.extra_cost or "samples" in self.needs or not library.active():
             return False
-        if {*self.maps} & {*MAPS_OF_SAMPLES} or {*self.slice_sums} - {"outliers"}:
-            return False
+        if voxels.kept or voxels.has_weights:
+            return bool(voxels.kept)
         is_plain_tensor = design.matrix.shape[1] == 1 + TENSOR_SIZE
         return is_plain_tensor and fits_in_one_pass(design) and design.settings.method != "nlls"
 
@@ -178,23 +123,55 @@ class Job:
             fitted.summary.add(chunk.summary)
         return fitted
 
-    def map_rows(self, maps: Maps, voxels: Voxels) -> dict[str, np.ndarray]:
-        """Each map's rows for one chunk. The spatial stage's jobs add their own."""
-        return {name: maps.rows(name, self.float_type) for name in {*self.maps, *ALWAYS}}
-
-    @np.errstate(all="ignore")
-    def _chunk(self, voxels: Voxels) -> Fitted:
-        weights = voxels.sample_weights()
-        fit = VoxelFit(self.design, voxels.stored, weights, voxels.grad_dev, voxels.rates())
+    def _fit(self, voxels: Voxels) -> VoxelFit:
+        given = self.design, voxels.stored, voxels.sample_weights(), voxels.grad_dev
+        if voxels.kept:
+            return VoxelFit.restore(Chunk(*given), voxels.kept)
+        fit = fit_voxels(*given, voxels.rates())
         if not self.masked and (failed := np.flatnonzero(~fit.fitted)).size:
             has_signal = (voxels.part(failed).stored.signal() > 0).any(axis=0)
             fit.status[failed] = Status.FAILED.where(has_signal)
-        maps = Maps(fit, self.orientation)
-        return Fitted(
-            self.map_rows(maps, voxels),
-            {name: voxels.sum_by_slice(SLICE_SUMS[name](maps)) for name in self.slice_sums},
-            summarise_samples(fit, voxels.numbers, self.subsample_share),
-        )
+        return fit
+
+    def _kept_rows(self, fit: VoxelFit) -> Rows:
+        rows = fit.parameters() if "parameters" in self.keep else {}
+        if "outlier_probability" in self.keep and fit.estimate.outlier_probability is not None:
+            rows["outlier_probability"] = fit.estimate.outlier_probability
+        if "residuals" in self.keep:
+            from dtifit_psd.uncertainty.noise import summarise
+            from dtifit_psd.uncertainty.residuals import shell_residuals
+
+            residuals = shell_residuals(fit)
+            rows["residuals"] = summarise(residuals, fit.unit)
+            if "likelihood" in self.keep:
+                from dtifit_psd.denoise.likelihood import likelihood_rows
+
+                rows |= likelihood_rows(fit, residuals)
+        return rows
+
+    def _map_rows(self, maps: Maps, voxels: Voxels) -> Rows:
+        declared, rows = self.design.model.spec.map_named, Rows()
+        if "error bars" in self.needs:
+            from dtifit_psd.uncertainty.error_bars import ErrorBars
+
+            bars = ErrorBars(maps.fit, voxels.kept["noise"][0], voxels.kept["freedom"][0])
+        for name in {*self.maps, *ALWAYS}:
+            if declared[name].needs == "error bars":
+                rows[name] = bars.rows(name).astype(self.float_type)
+            elif declared[name].needs == "noise":
+                rows[name] = maps.where_fitted(voxels.kept[name]).astype(self.float_type)
+            else:
+                rows[name] = maps.rows(name, self.float_type)
+        return rows
+
+    @np.errstate(all="ignore")
+    def _chunk(self, voxels: Voxels) -> Fitted:
+        maps = Maps(fit := self._fit(voxels), self.orientation)
+        fitted = Fitted(self._map_rows(maps, voxels), kept=self._kept_rows(fit))
+        if not voxels.kept:
+            fitted.add({n: voxels.sum_by_slice(SLICE_SUMS[n](maps)) for n in self.slice_sums})
+            fitted.summary = summarise_samples(fit, voxels.numbers, self.subsample_share)
+        return fitted
 
 
 def odd_cache_lines(lines: int) -> int:

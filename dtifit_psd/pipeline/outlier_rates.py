@@ -14,7 +14,8 @@ from dtifit_psd.fitting.screening import Screen
 from dtifit_psd.fitting.shell_model import shell_model
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.subsampling import quantiles, scattered
-from dtifit_psd.pipeline.chunks import Job, Voxels
+from dtifit_psd.pipeline.chunks import Job
+from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.threads import map_on_threads
 
 VOXELS_PER_SLICE = 100
@@ -79,6 +80,7 @@ def _sample(voxels: Voxels) -> Voxels:
     sample = voxels.part(picked[np.argsort(voxels.numbers[picked])])
     signal = sample.stored.signal()
     brightness = (np.where(np.isfinite(signal), signal, 0) / len(signal)).sum(axis=0)
+    # Looser than `is_tissue`, since dropout darkens a voxel. The robust fit was tuned with this.
     cap = quantiles(brightness, 0.95) if len(sample) else 0
     return sample.part(np.flatnonzero((brightness >= cap / 4) & (brightness > 0)))
 

@@ -10,10 +10,9 @@ from math import ceil
 
 import numpy as np
 
-from dtifit_psd.pipeline.chunks import CACHE_LINE, Fitted, Job, Voxels, odd_cache_lines
-from dtifit_psd.plausibility.summary import subsample_share
+from dtifit_psd.pipeline.chunks import CACHE_LINE, Fitted, Job, odd_cache_lines
+from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.threads import map_on_threads, single_threaded_blas
-from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
 
 CHUNKS_PER_TASK = 4
 EVEN_SHARES = 4  # the number of large chunks is a multiple of this
@@ -24,50 +23,22 @@ MOST_THREADS = 4  # they start faster than processes, but more would wait for th
 RELATIVE_COST = {"robust": 3, "nlls": 10}  # where a linear fit is 1
 
 
-def _shared_maps(job: Job, voxels: Voxels) -> Fitted:
-    """Room for every map, in memory that forked workers write to. It is not in /dev/shm."""
-    shared = Fitted()
-    for name, rows in job.run(voxels.part(slice(0, 1))).maps.items():
-        try:
-            memory = mmap.mmap(-1, rows.nbytes * len(voxels))
-        except OSError as error:
-            raise MemoryError from error
-        shared.maps[name] = np.frombuffer(memory, rows.dtype).reshape(len(rows), -1)
-    return shared
+def _shared_array(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """In memory that forked workers write to. It is not in /dev/shm."""
+    try:
+        memory = mmap.mmap(-1, shape[0] * shape[1] * dtype.itemsize)
+    except OSError as error:
+        raise MemoryError from error
+    return np.frombuffer(memory, dtype).reshape(shape)
 
 
 def _fit_in_place(job: Job, voxels: Voxels, shared: Fitted, part: slice) -> Fitted:
-    window = Fitted({name: rows[:, part] for name, rows in shared.maps.items()})
-    return replace(job.run(voxels.part(part), window), maps={})
+    return replace(job.run(voxels.part(part), shared.window(part)), maps={}, kept={})
 
 
-def fit_in_chunks(
-    job: Job,
-    voxels: Voxels,
-    jobs: int,
-    tick: Callable[[int], object] = lambda count: None,
-    progress: bool = False,
-) -> Fitted:
-    """Every map and slice sum of `job`, on up to `jobs` cores.
-
-    `tick` is told of the voxels as they are fitted. Denoising and error bars come after that, and
-    with `progress` they show bars of their own.
-    """
-    if job.design.settings.method == "robust":
-        from dtifit_psd.pipeline.outlier_rates import with_outlier_rates
-
-        voxels = with_outlier_rates(job, voxels, min(jobs, MOST_THREADS))
-    job = replace(job, subsample_share=subsample_share(len(job.design.matrix), len(voxels)))
-    if not (job.design.settings.denoise or {*job.maps} & {*NOISE_MAPS, *ERROR_BARS}):
-        return _share_chunks(job, voxels, tick, jobs)
-    from dtifit_psd.pipeline.spatial import SpatialFit
-
-    return SpatialFit(job, voxels, partial(_share_chunks, jobs=jobs), jobs, progress).run(tick)
-
-
-def _share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: int) -> Fitted:
+def share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: int) -> Fitted:
     """One pass over the voxels."""
-    cost = RELATIVE_COST.get(job.design.settings.method, 1) + job.extra_cost
+    cost = job.extra_cost + (1 if voxels.kept else RELATIVE_COST.get(job.design.settings.method, 1))
     work = len(voxels) * len(job.design.matrix) * cost
     job = replace(job, large_chunks=job.stays_in_kernel(voxels))
     parts = _parts(job, len(voxels))
@@ -105,7 +76,7 @@ def _fit_on_threads(
             fitted.make_room(result, len(voxels))
         fitted.put(part.start, result, len(voxels))
         tick(part.stop - part.start)
-        return replace(result, maps={})
+        return replace(result, maps={}, kept={})
 
     # Finding the BLAS libraries takes longer than fitting a few voxels does.
     with single_threaded_blas() if len(parts) > 1 else nullcontext():
@@ -118,12 +89,12 @@ def _fit_on_processes(
     """As `_fit_on_threads`."""
     from dtifit_psd.pipeline.workers import run_tasks, start_method
 
+    fitted = Fitted()
     if start_method() == "fork":
-        fitted = _shared_maps(job, voxels)
+        fitted.make_room(job.run(voxels.part(slice(0, 1))), len(voxels), _shared_array)
         work = partial(_fit_in_place, job, voxels, fitted)
         results = run_tasks(work, parts.__getitem__, len(parts), jobs)
     else:
-        fitted = Fitted()
         results = run_tasks(job.run, lambda n: voxels.part(parts[n]), len(parts), jobs)
     others = {}
     with closing(results):
@@ -131,6 +102,6 @@ def _fit_on_processes(
             if isinstance(result, Exception):
                 raise result
             fitted.put(parts[number].start, result, len(voxels))
-            others[number] = replace(result, maps={})
+            others[number] = replace(result, maps={}, kept={})
             tick(parts[number].stop - parts[number].start)
     return fitted, [others[number] for number in sorted(others)]

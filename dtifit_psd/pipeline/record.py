@@ -12,6 +12,7 @@ from dtifit_psd.gradients import shells
 from dtifit_psd.io.output.tensor_formats import FORMATS
 from dtifit_psd.kernel import library
 from dtifit_psd.models.settings import FitSettings
+from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline import statistics
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.request import Inputs, Outputs, Series
@@ -24,6 +25,11 @@ Record = dict[str, Any]
 
 def _paths(named: Inputs | Series) -> Record:
     return {role: str(path) for role, path in vars(named).items() if isinstance(path, Path)}
+
+
+def describe_findings(notes: Notes) -> Record:
+    findings = [f._asdict() | {"remedies": [r.text for r in f.remedies]} for f in notes.findings]
+    return {"repairs": notes.repairs, "warnings": notes.warnings, "findings": findings}
 
 
 def describe_scan(scan: Scan) -> Record:
@@ -41,8 +47,7 @@ def describe_scan(scan: Scan) -> Record:
         "shells": shells.summarise(table.bvals, table.reference_b),
         "b0_threshold": table.reference_b,
         "condition_number": round(table.condition, 3),
-        "repairs": scan.notes.repairs,
-        "warnings": scan.notes.warnings,
+        **describe_findings(scan.notes),
     }
 
 
@@ -67,7 +72,7 @@ def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fi
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "kernel": library.describe(),
-        "command": ["dtifit-psd", *sys.argv[1:]],
+        "command": list(outputs.command or ("dtifit-psd", *sys.argv[1:])),
         "settings": asdict(settings) | asdict(scan.inputs.table),
         "tensor": {
             "format": outputs.storage.tensor_format,
@@ -82,8 +87,11 @@ def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fi
         **describe_scan(scan),
         **outputs.provenance(),
     }
-    if settings.model == "dki":
-        record["kurtosis"] = {"order": form.kurtosis_order.split(), "frame": form.frame}
+    for spec in settings.spec.maps:
+        if spec.kind == "quartic":
+            record[spec.name] = {"order": form.quartic_order.split(), "frame": form.frame}
+    if outputs.unavailable_maps:
+        record["maps_unavailable"] = list(outputs.unavailable_maps)
     if fitted.denoising:
         record["denoising"] = fitted.denoising
     if "outliers" in fitted.slice_sums:

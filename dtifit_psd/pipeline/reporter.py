@@ -8,10 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from dtifit_psd.fitting.design import Design
-from dtifit_psd.pipeline.chunks import Fitted, Voxels
+from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.request import Outputs
 from dtifit_psd.pipeline.scan import Scan
+from dtifit_psd.pipeline.voxels import Voxels
 
 THUMBNAIL = "thumbnail.jpg"
 

@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.models.settings import DEFAULT_MAPS
+
+if TYPE_CHECKING:
+    from dtifit_psd.imaging.volumes import VolumeStage
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Inputs:
     confounds: Path | None = None
     table: TableOptions = field(default_factory=TableOptions)
     more_series: tuple[Series, ...] = ()
+    stages: tuple["VolumeStage", ...] = ()  # applied to the whole volumes, before the mask
 
     @property
     def series(self) -> tuple[Series, ...]:
@@ -50,6 +55,8 @@ class Outputs:
     wait: bool = False  # for another run that is writing the same files, rather than refuse
     # Those of `maps` that are left out, rather than refused, where the scan cannot give them.
     optional_maps: tuple[str, ...] = field(default=(), kw_only=True)
+    unavailable_maps: tuple[str, ...] = field(default=(), kw_only=True)  # those that were left out
+    command: tuple[str, ...] = field(default=(), kw_only=True)  # default: this process's own
 
     def named(self, ending: str) -> Path:
         return Path(f"{self.prefix}_{ending}")

@@ -1,30 +1,53 @@
 """Fit one scan from its files to its maps. Every command that writes maps comes through here."""
 
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from dtifit_psd.fitting.design import Design, build_design
+from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.io.head_start import HeadStart
+from dtifit_psd.io.output.staging import Stage
 from dtifit_psd.io.output.tensor_formats import FORMATS
+from dtifit_psd.io.voxels import Tick
 from dtifit_psd.kernel import library
-from dtifit_psd.models.fsl.conventions import conventions_for
+from dtifit_psd.models.design import build_design, load_model
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted, Job
-from dtifit_psd.pipeline.parallel import fit_in_chunks
+from dtifit_psd.pipeline.loading import apply_stages, load_voxels
+from dtifit_psd.pipeline.passes import fit_in_chunks
 from dtifit_psd.pipeline.progress import progress_bar
-from dtifit_psd.pipeline.record import Record, build_record
+from dtifit_psd.pipeline.record import Record, build_record, describe_findings
 from dtifit_psd.pipeline.reporter import Observer, Reporter
 from dtifit_psd.pipeline.request import Inputs, Outputs
-from dtifit_psd.pipeline.scan import Scan, load_voxels, open_scan
+from dtifit_psd.pipeline.scan import Scan, open_scan
+from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.pipeline.writing import planned_files, staged_outputs, write_maps, write_record
 from dtifit_psd.plausibility.review import review
 from dtifit_psd.uncertainty.availability import require_available, why_unavailable
 
 __all__ = ["Reporter", "fit_scan", "planned_files", "run_fit"]
+
+
+def prepare_notes(notes: Notes, settings: FitSettings, maps: Iterable[str] = ()) -> None:
+    """Let them offer only the remedies that a fit of these `maps` accepts."""
+    notes.accept.append(partial(settings.accepts, maps=tuple(maps)))
+    library.warn_if_missing(notes)
+
+
+def fit_and_check(
+    job: Job, voxels: Voxels, name: str, notes: Notes, jobs: int, progress: bool = False
+) -> Fitted:
+    """Fit the voxels of the scan `name`, and warn of what their samples show."""
+    with progress_bar(progress, "Fitting", len(voxels), "voxel") as tick:
+        fitted = fit_in_chunks(job, voxels, jobs, tick, progress)
+    review(job.design, fitted.summary, len(voxels), name, notes, voxels.gains_differ)
+    return fitted
 
 
 def fit_scan(
@@ -33,13 +56,10 @@ def fit_scan(
     """The fitted voxels' numbers in the grid, and their maps. The samples are freed on return."""
     with progress_bar(progress, "Reading", len(scan.table.used), "volume") as tick:
         index, voxels = load_voxels(scan, jobs, tick, observer.watch if observer else None)
-    with progress_bar(progress, "Fitting", len(voxels), "voxel") as tick:
-        fitted = fit_in_chunks(job, voxels, jobs, tick, progress)
-        name = str(scan.image.path)
-        review(job.design, fitted.summary, len(voxels), name, scan.notes, voxels.gains_differ)
-        # A fit of nothing is about to be refused, with the reason.
-        if observer and Status.FITTED.is_set(fitted.maps["status"]).any():
-            observer.examine(voxels, fitted)
+    fitted = fit_and_check(job, voxels, str(scan.image.path), scan.notes, jobs, progress)
+    # A fit of nothing is about to be refused, with the reason.
+    if observer and Status.FITTED.is_set(fitted.maps["status"]).any():
+        observer.examine(voxels, fitted)
     return index, fitted
 
 
@@ -49,7 +69,9 @@ def obtainable_outputs(outputs: Outputs, design: Design, notes: Notes) -> Output
     for name in outputs.optional_maps:
         if reason := why_unavailable(name, design):
             left_out.setdefault(reason, []).append(name)
-            outputs = replace(outputs, maps=tuple(kept for kept in outputs.maps if kept != name))
+    gone = tuple(name for names in left_out.values() for name in names)
+    maps = tuple(name for name in outputs.maps if name not in gone)
+    outputs = replace(outputs, maps=maps, unavailable_maps=gone)
     require_available(outputs.maps, design)
     for reason, names in left_out.items():
         notes.repair(f"{', '.join(names)} left out: {reason}", warn=False)
@@ -79,6 +101,28 @@ def plan_job(
     )
 
 
+def write_fit(
+    stage: Stage,
+    scan: Scan,
+    settings: FitSettings,
+    outputs: Outputs,
+    index: np.ndarray,
+    fitted: Fitted,
+    jobs: int,
+    tick: Tick = lambda count: None,
+    report: Callable[[Record], dict[Path, bytes]] = lambda record: {},
+) -> Record:
+    """Write the maps, any files that `report` gives, and last the record, which is returned."""
+    record = build_record(scan, settings, outputs, fitted)
+    write_maps(stage, outputs, fitted.maps, index, scan.image, jobs, tick)
+    for path, content in report(record).items():
+        stage.path(path).write_bytes(content)
+        tick(1)
+    record |= describe_findings(scan.notes)
+    write_record(stage, outputs, record, tick)
+    return record
+
+
 def run_fit(
     inputs: Inputs,
     settings: FitSettings,
@@ -94,30 +138,27 @@ def run_fit(
     Warnings go to `notes`. Bad input raises `InputError`, and outputs that cannot be written raise
     `DtifitError`; either way, earlier results stay as they were.
     """
-    library.warn_if_missing(notes)
-    integer_mask = conventions_for(settings).integer_mask
-    scan = open_scan(inputs, notes, integer_mask, head_start, settings.model)
-    design = build_design(scan.table, settings, scan.confounds)
-    requested, outputs = outputs.maps, obtainable_outputs(outputs, design, notes)
-    observer = reporter.observer(scan, design) if reporter and reporter.observer else None
-    job = plan_job(scan, design, outputs, reporter, observer)
+    prepare_notes(notes, settings, set(outputs.maps) - set(outputs.optional_maps))
+    integer_mask = load_model(settings).conventions.integer_mask
+    scan = open_scan(inputs, notes, integer_mask, head_start, settings)
+    outputs = obtainable_outputs(outputs, build_design(scan.table, settings, scan.confounds), notes)
     report_files = reporter.files(outputs) if reporter else []
+
+    def report(record: Record) -> dict[Path, bytes]:
+        if not reporter:
+            return {}
+        contents, record["quality"] = reporter.report(scan, index, fitted, record, observer)
+        return dict(zip(report_files, contents, strict=True))
 
     # The last bar outlives the stage, so that it shows until the files are in place.
     with (
         ExitStack() as bars,
         staged_outputs(outputs, scan.files, notes, report_files, jobs) as stage,
     ):
+        scan = apply_stages(scan, jobs, progress)
+        design = build_design(scan.table, settings, scan.confounds)
+        observer = reporter.observer(scan, design) if reporter and reporter.observer else None
+        job = plan_job(scan, design, outputs, reporter, observer)
         index, fitted = fit_scan(scan, job, jobs, progress, observer)
         tick = bars.enter_context(progress_bar(progress, "Writing", len(stage.outputs), "file"))
-        record = build_record(scan, settings, outputs, fitted)
-        if unavailable := [name for name in requested if name not in outputs.maps]:
-            record["maps_unavailable"] = unavailable
-        write_maps(stage, outputs, fitted.maps, index, scan.image, jobs, tick)
-        if reporter:
-            contents, record["quality"] = reporter.report(scan, index, fitted, record, observer)
-            for path, content in zip(report_files, contents, strict=True):
-                stage.path(path).write_bytes(content)
-                tick(1)
-        write_record(stage, outputs, record, tick)
-    return record
+        return write_fit(stage, scan, settings, outputs, index, fitted, jobs, tick, report)

@@ -2,21 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from dtifit_psd.errors import NothingFitted
-from dtifit_psd.fitting.samples import check_weights
 from dtifit_psd.gradients.table import GradientTable, RawTable
+from dtifit_psd.imaging.volumes import Volumes
 from dtifit_psd.io import companions
 from dtifit_psd.io.head_start import HeadStart
 from dtifit_psd.io.image import Image
-from dtifit_psd.io.streaming import Consumer, scaled, stream_volumes
-from dtifit_psd.io.voxels import SamplesOnDisk, Tick, read_signal, read_voxels
+from dtifit_psd.models import DEFAULT_MODEL
 from dtifit_psd.models.design import interpret_for_model
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
-from dtifit_psd.pipeline.chunks import Voxels
+from dtifit_psd.pipeline.absent import Absent, table_with_weight
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.series import open_series, read_table
 
@@ -36,6 +36,8 @@ class Scan:
     grad_dev: Image | None = None
     confounds: np.ndarray | None = None  # (volumes used, any)
     files: list[Path] = field(default_factory=list)  # everything that is read
+    absent: Absent | None = None  # the samples of weight 0
+    volumes: Volumes | None = None  # what a stage has made of the image and its weights
 
     @property
     def masked(self) -> bool:
@@ -46,13 +48,17 @@ class Scan:
         """Whether the directions of all volumes came from one file of FSL's bvecs."""
         return self.inputs.bvecs is not None and not self.inputs.more_series
 
+    def marked(self, row: int, values: np.ndarray, index: np.ndarray | None = None) -> np.ndarray:
+        """Samples of a volume in use, whole or in the voxels `index`, with NaN for no weight."""
+        return self.absent.marked(self.table.used[row], values, index) if self.absent else values
+
 
 def open_scan(
     inputs: Inputs,
     notes: Notes,
     integer_mask: bool = False,
     head_start: HeadStart | None = None,
-    model: str = "dti",
+    model: str | FitSettings = DEFAULT_MODEL.name,
     raw_table: RawTable | None = None,
     in_memory: Mapping[Path, Image] | None = None,
 ) -> Scan:
@@ -65,7 +71,6 @@ def open_scan(
     image = open_series(inputs, notes, head_start, in_memory)
     inputs, raw = read_table(inputs, image, notes) if raw_table is None else (inputs, raw_table)
     name = " + ".join(str(series.dwi) for series in inputs.series)
-    table = interpret_for_model(raw, image.volumes, inputs.table, notes, name, model=model)
 
     def companion(path: Path, volumes: int, role: str) -> Image:
         if path in in_memory:
@@ -76,10 +81,19 @@ def open_scan(
     if inputs.mask:
         mask = companion(inputs.mask, 1, "a mask")
         index = companions.read_mask(mask, image, notes, integer_mask)
+    absent = Absent(image.grid)
     if inputs.weights and (inputs.weights in in_memory or companions.is_image(inputs.weights)):
         weights = companion(inputs.weights, image.volumes, "--weights")
+        companions.stream_weights(weights, image, np.arange(image.volumes), absent.add)
     elif inputs.weights:
-        slice_weights = companions.read_outlier_map(inputs.weights, image, table)
+        slice_weights = companions.read_outlier_map(inputs.weights, image)
+        in_slice = image.grid.size // image.grid.shape[2]
+        absent = Absent(image.grid, (np.repeat(row > 0, in_slice) for row in slice_weights))
+    interpret = partial(interpret_for_model, raw, image.volumes, image_name=name, model=model)
+    weightless = absent.whole_volumes(index)
+    table = table_with_weight(interpret, inputs.table, weightless, str(inputs.weights), notes)
+    if slice_weights is not None:
+        slice_weights = slice_weights[table.used]
     if inputs.grad_dev:
         grad_dev = companion(inputs.grad_dev, 9, "a gradient field")
     if inputs.confounds:
@@ -89,103 +103,5 @@ def open_scan(
     files = [path for path in named if isinstance(path, Path)]
     for opened in filter(None, (image, mask, weights, grad_dev)):
         files += opened.files
-    return Scan(
-        inputs, image, raw, table, notes, index, weights, slice_weights, grad_dev, confounds, files
-    )
-
-
-def mean_weighted_image(scan: Scan, index: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """The 3D mean of the weighted volumes, from stored `samples` of the voxels numbered `index`."""
-    rows = np.flatnonzero(~scan.table.reference)
-    total = np.zeros(len(index))
-    for row in rows:
-        values = samples[row]
-        total += np.where(np.isfinite(values), values, 0) if values.dtype.kind == "f" else values
-    return scan.image.grid.scatter(index, scaled(scan.image, total / len(rows)))
-
-
-def _keep_brain(
-    scan: Scan, index: np.ndarray, samples: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    from dtifit_psd.imaging.brain_mask import brain_mask
-
-    image, name = mean_weighted_image(scan, index, samples), str(scan.image.path)
-    mask = brain_mask(image, scan.image.grid.voxel_size, scan.notes, name)
-    inside = np.flatnonzero(mask.ravel(order="F")[index])
-    inside = inside[np.argsort(index[inside])]
-    for row in samples:  # in place, to spare a second copy of the scan
-        row[: len(inside)] = row[inside]
-    return index[inside], samples[:, : len(inside)]
-
-
-def _read_samples(
-    scan: Scan, jobs: int, tick: Tick, watch: Consumer | None
-) -> tuple[np.ndarray, np.ndarray | SamplesOnDisk]:
-    image, used, index = scan.image, scan.table.used, scan.mask_index
-    if index is None:
-        index, samples = read_signal(image, used, jobs, tick, watch)
-        if scan.inputs.auto_mask and index.size:
-            return _keep_brain(scan, index, samples)
-        return index, samples
-    if not image.seekable:
-        return index, read_voxels(image, used, index, jobs, tick, watch)
-    if watch:
-        stream_volumes(image, used, watch, jobs)
-    return index, SamplesOnDisk(image, used, index)
-
-
-def _read_joined_samples(
-    scan: Scan, jobs: int, tick: Tick, watch: Consumer | None
-) -> tuple[np.ndarray, np.ndarray | SamplesOnDisk, bool]:
-    """As `_read_samples`, and whether the series were found to differ in gain."""
-    from dtifit_psd.pipeline.references import ReferenceComparison
-
-    comparison = ReferenceComparison(scan.image, scan.table)
-
-    def watch_both(row: int, volume: np.ndarray) -> None:
-        comparison.watch(row, volume)
-        if watch:
-            watch(row, volume)
-
-    index, samples = _read_samples(scan, jobs, tick, watch_both)
-    return index, samples, comparison.report(scan.notes)
-
-
-def load_voxels(
-    scan: Scan, jobs: int, tick: Tick, watch: Consumer | None = None
-) -> tuple[np.ndarray, Voxels]:
-    """The numbers of the voxels to fit, and their data.
-
-    watch(row, volume) is shown each volume in use, whole, flat and in the stored type. It may be
-    called on another thread, and must copy what it keeps.
-    """
-    image, used = scan.image, scan.table.used
-    gains_differ = False
-    if image.series:
-        index, samples, gains_differ = _read_joined_samples(scan, jobs, tick, watch)
-    else:
-        index, samples = _read_samples(scan, jobs, tick, watch)
-    if not index.size:
-        where = " inside the automatic mask" if scan.masked else ""
-        raise NothingFitted(
-            f"{image.path}: nothing could be fitted: 0 of {image.grid.size:,} voxels have signal"
-            f"{where}. Check the image in a viewer."
-        )
-    weights = grad_dev = None
-    if scan.weights:
-        weights = companions.read_weights(scan.weights, image, used, index, scan.notes)
-        check_weights(weights, str(scan.weights.path))
-    if scan.grad_dev:
-        grad_dev = companions.read_grad_dev(scan.grad_dev, image, index)
-    return index, Voxels(
-        samples,
-        index,
-        weights,
-        grad_dev,
-        shape=image.grid.shape,
-        slice_weights=scan.slice_weights,
-        slope=image.slope,
-        intercept=image.intercept,
-        voxel_size=tuple(image.grid.voxel_size.tolist()),
-        gains_differ=gains_differ,
-    )
+    further = index, weights, slice_weights, grad_dev, confounds, files, absent
+    return Scan(inputs, image, raw, table, notes, *further)

@@ -6,7 +6,8 @@ import numpy as np
 
 from dtifit_psd.errors import NothingFitted
 from dtifit_psd.fitting.status import Status
-from dtifit_psd.notes import Notes
+from dtifit_psd.models import DECLARED_MAPS
+from dtifit_psd.notes import Notes, Remedy
 from dtifit_psd.pipeline.chunks import Fitted
 
 
@@ -21,30 +22,27 @@ def count_voxels(fitted: Fitted, name: str, notes: Notes) -> dict[str, int]:
         )
     # Those lost to fill are counted in the summary, and have a warning of their own when many.
     if failed := counts["failed"] - fitted.summary.counts["failed_for_fill"]:
-        notes.warn(
-            f"{name}: {failed:,} voxels could not be fitted, for lack of usable samples, and are "
-            "zero (status 16)"
-        )
+        text = "voxels could not be fitted, for lack of usable samples, and are zero (status 16)"
+        notes.about_scan("failed-voxels", name, f"{failed:,} {text}")
     if uncertified := counts["uncertified"]:
-        notes.warn(
-            f"{name}: {uncertified:,} voxels are positive but not certified as optimal (status 8)"
-        )
+        text = f"{uncertified:,} voxels are positive but not certified as optimal (status 8)"
+        notes.about_scan("uncertified", name, text)
     _warn_of_denoising(fitted.denoising, name, notes)
     return counts | {"implausible": fitted.summary.counts["implausible"]}
 
 
 def _warn_of_denoising(done: dict[str, Any] | None, name: str, notes: Notes) -> None:
     if done and not done.get("converged", True):
-        notes.warn(
-            f"{name}: --denoise tgv stopped at {done['iterations']} iterations without meeting its "
-            "tolerance. The tensors are positive, but less smooth than the optimum; lower "
-            "--denoise-strength, or use --denoise local"
+        text = (
+            f"--denoise tgv stopped at {done['iterations']} iterations without meeting its "
+            "tolerance. The tensors are positive, but less smooth than the optimum"
         )
+        weaker = Remedy("lower --denoise-strength", "--denoise-strength")
+        other = Remedy("use --denoise local", "--denoise", "local")
+        notes.about_scan("unconverged", name, text, weaker, other)
     if done and not done["voxels"]:
-        notes.warn(
-            f"{name}: nothing was denoised, as the signal falls with b in no part of the scan. "
-            "Check the b-values"
-        )
+        text = "nothing was denoised, as the signal falls with b in no part of the scan"
+        notes.about_scan("nothing-denoised", name, text, Remedy("check the b-values"))
 
 
 def count_samples(fitted: Fitted) -> dict[str, int]:
@@ -73,5 +71,5 @@ def medians(fitted: Fitted) -> dict[str, float]:
     """Of the main scalar maps that were computed, over at most about 50,000 fitted voxels."""
     inside = np.flatnonzero(Status.FITTED.is_set(fitted.maps["status"][0]))
     inside = inside[:: 1 + len(inside) // 50_000]
-    present = (name for name in ("FA", "MD", "MK", "AK", "RK") if name in fitted.maps)
+    present = (n for n, spec in DECLARED_MAPS.items() if spec.summarised and n in fitted.maps)
     return {n: float(np.sort(fitted.maps[n][0, inside])[len(inside) // 2]) for n in present}

@@ -51,10 +51,11 @@ def staged_outputs(
 def _note_leftovers(outputs: Outputs, files: list[Path], notes: Notes) -> None:
     earlier, ours = read_record(outputs.record).get("files", {}), {path.name for path in files}
     if stale := [n for n in earlier if n not in ours and (outputs.record.parent / n).exists()]:
-        notes.warn(
-            f"{outputs.prefix}: {len(stale)} files of an earlier run, such as {stale[0]}, are not "
-            "replaced by this one and may not match it"
+        text = (
+            f"{len(stale)} files of an earlier run, such as {stale[0]}, are not replaced by this "
+            "one and may not match it"
         )
+        notes.about_run("leftovers", outputs.prefix, text)
 
 
 def write_maps(
@@ -91,19 +92,3 @@ def write_record(
     record["files"] = {path.name: stage.path(path).stat().st_size for path in files}
     stage.path(outputs.record).write_text(as_json(record))
     tick(1)
-
-
-def save_fit(
-    outputs: Outputs,
-    maps: Mapping[str, np.ndarray],
-    index: np.ndarray,
-    like: Image,
-    record: Record,
-    notes: Notes,
-    sources: Iterable[Path] = (),
-    jobs: int = 1,
-) -> None:
-    """All three steps above, for a fit that is already finished. `record` gains its "files"."""
-    with staged_outputs(outputs, sources, notes) as stage:
-        write_maps(stage, outputs, maps, index, like, jobs)
-        write_record(stage, outputs, record)

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dtifit_psd.fitting.status import Status
 from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.notes import Finding
 
 SUBSAMPLE_VOXELS, SUBSAMPLE_SAMPLES = 5000, 400_000  # the most of each
 GOLDEN = np.uint32(2654435769)  # 2³² over the golden ratio, which scatters voxel numbers evenly
@@ -20,7 +22,7 @@ class SampleSummary:
     subsample: list[np.ndarray] = field(
         default_factory=list
     )  # signal (volumes, voxels); NaN: dropped
-    finding: str | None = None  # what `review` found wrong with the scan as a whole
+    finding: Finding | None = None  # what `review` found wrong with the scan as a whole
 
     def add(self, other: "SampleSummary") -> None:
         self.counts.update(other.counts)
@@ -35,7 +37,7 @@ def subsample_share(volumes: int, voxels: int) -> float:
 
 def _at_integer_limit(fit: VoxelFit) -> tuple[int, int]:
     """Voxels clipped at their type's largest value, and those where a small negative wrapped."""
-    values, slope, intercept = fit.as_stored
+    values, slope, intercept = fit.chunk.as_stored
     if values.dtype.kind not in "iu" or slope != 1 or intercept:
         return 0, 0
     limit = np.iinfo(values.dtype).max
@@ -51,16 +53,16 @@ def _at_integer_limit(fit: VoxelFit) -> tuple[int, int]:
 
 
 def _not_finite(fit: VoxelFit) -> int:
-    values = fit.as_stored.values
+    values = fit.chunk.as_stored.values
     if values.dtype.kind != "f":
         return 0
-    altered = np.flatnonzero(fit.unconstrained.altered)
+    altered = np.flatnonzero(Status.SAMPLES_REPLACED.is_set(fit.estimate.status))
     return int(np.count_nonzero(~np.isfinite(values[:, altered])))
 
 
 def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> SampleSummary:
-    """`numbers` are the chunk's voxels' in the grid, so the sample does not depend on chunks."""
-    screened = fit.screened
+    """`numbers` are the chunk's voxels' in the grid, so no chunk decides the subsample."""
+    screened = fit.chunk.screened
     clipped, wrapped_negative = _at_integer_limit(fit)
     counts = Counter(
         replaced=screened.replaced,
@@ -73,7 +75,7 @@ def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> Sampl
         implausible=int(np.count_nonzero(fit.implausible)),
     )
     picked = np.flatnonzero(numbers.astype(np.uint32) * GOLDEN < share * 2.0**32)
-    sample = fit.stored.take(picked).signal()
-    if fit.weights is not None:
-        sample[fit.weights[:, picked] == 0] = np.nan
-    return SampleSummary(counts, screened.filled, [sample])
+    signal = fit.chunk.stored.take(picked).signal()
+    if fit.chunk.weights is not None:
+        signal[fit.chunk.weights[:, picked] == 0] = np.nan
+    return SampleSummary(counts, screened.filled, [signal])

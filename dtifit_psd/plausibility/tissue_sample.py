@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dtifit_psd.fitting.design import TENSOR_COLUMNS, Design
+from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.least_squares import weighted_fit
+from dtifit_psd.fitting.tensors import TENSOR_COLUMNS
 from dtifit_psd.gradients.directions import tensor_design
 from dtifit_psd.imaging.averaging import mean_of_present
 from dtifit_psd.imaging.tissue import is_tissue

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtifit_psd.fitting.design import build_design
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dtifit_psd.fitting.design import build_design
 from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.io.output.staging import staged
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Job

@@ -8,7 +8,7 @@ from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.reporter import Reporter
 from dtifit_psd.pipeline.scan import Scan
-from dtifit_psd.qc.measurements import KURTOSIS_MAPS, Measurements
+from dtifit_psd.qc.measurements import Measurements
 
 
 def _rounded(value: float | None) -> float | None:
@@ -19,7 +19,7 @@ def quality_figures(fitted: Fitted, measured: Measurements) -> Record:
     """docs/quality.md defines each. A figure that could not be measured is None."""
     tissue, motion = measured.tissue, measured.motion
     constrained = Status.CONSTRAINED.is_set(fitted.maps["status"][0, tissue])
-    measures = [name for name in ("FA", "MD", *KURTOSIS_MAPS) if name in fitted.maps]
+    measures = [spec.name for spec in measured.design.model.spec.maps if spec.summarised]
     return {
         "tissue_voxels": len(tissue),
         "tissue_constrained": float(constrained.mean()),

@@ -8,14 +8,14 @@ from dtifit_psd.alignment.coarse import CoarseSeries
 from dtifit_psd.alignment.estimate import Motion, estimate_motion
 from dtifit_psd.fitting.design import Design
 from dtifit_psd.notes import Notes
-from dtifit_psd.pipeline.chunks import Fitted, Voxels
-from dtifit_psd.pipeline.scan import Scan, load_voxels
+from dtifit_psd.pipeline.chunks import Fitted
+from dtifit_psd.pipeline.loading import load_voxels
+from dtifit_psd.pipeline.scan import Scan
+from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.qc.slices import SliceCheck, check_slices, sample_of_slices
 from dtifit_psd.qc.snr import tissue_snr
 from dtifit_psd.qc.tissue import tissue_voxels
 from dtifit_psd.threads import single_threaded_blas
-
-KURTOSIS_MAPS = ("MK", "AK", "RK")
 
 
 class Measurements:
@@ -33,8 +33,8 @@ class Measurements:
 
     @property
     def maps(self) -> tuple[str, ...]:
-        kurtosis = KURTOSIS_MAPS if self.design.settings.model == "dki" else ()
-        return "FA", "MD", "mean_weighted", *kurtosis
+        summarised = (spec.name for spec in self.design.model.spec.maps if spec.summarised)
+        return *summarised, "mean_weighted"
 
     def watch(self, row: int, volume: np.ndarray) -> None:
         self._coarse.add(row, volume)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from dtifit_psd.version import __version__
 
@@ -10,7 +10,9 @@ from dtifit_psd.version import __version__
 def render_page(template: str, **values: Any) -> str:
     """The page from a file of qc/templates. A value that it uses and lacks is an error."""
     environment = Environment(
-        loader=PackageLoader("dtifit_psd.qc"),
+        loader=ChoiceLoader(
+            [PackageLoader("dtifit_psd.qc"), PackageLoader("dtifit_psd", "models")]
+        ),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

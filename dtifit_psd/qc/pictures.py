@@ -6,8 +6,8 @@ import numpy as np
 from PIL.Image import Image
 
 from dtifit_psd.fitting.status import Status
+from dtifit_psd.models import own_maps
 from dtifit_psd.pipeline.chunks import Fitted
-from dtifit_psd.qc.measurements import KURTOSIS_MAPS
 from dtifit_psd.qc.planes import MOSAIC, STRIP
 from dtifit_psd.qc.sheets import Scale, coloured, draw_sheet
 from dtifit_psd.qc.views import PicturedMeasurements, ShownSlice
@@ -30,6 +30,7 @@ class Pictures:
     def __init__(self, index: np.ndarray, fitted: Fitted, measured: PicturedMeasurements) -> None:
         self.maps, self.measured, self.tissue = fitted.maps, measured, measured.tissue
         self.index, self.planes = index, measured.planes
+        self.is_denoised = bool(fitted.denoising and fitted.denoising["voxels"])
         self.outline = self.planes.body
         if measured.scan.masked:
             (self.outline,) = self.planes.volumes(np.ones((1, len(index)), bool))
@@ -92,10 +93,11 @@ class Pictures:
         if self.planes.is_solid:
             yield "colour_planes", self.planes.sheet(colours)
         yield "md", self._mosaic(1e3 * maps["MD"], Scale("gray", 3, "µm²/ms"), STRIP)
-        for name in KURTOSIS_MAPS:
-            if name in maps:
-                yield name, self._mosaic(maps[name], Scale("gray", 2, name), STRIP)
-        if "plain_FA" in maps:
+        for spec in own_maps(self.measured.design.model.spec):
+            if spec.summarised and spec.display:
+                scale = Scale("gray", spec.display[1], spec.name)
+                yield spec.name, self._mosaic(maps[spec.name], scale, STRIP)
+        if self.is_denoised:
             removed = Scale("RdBu_r", 0.2, "FA removed", -0.2)
             yield "before", self._mosaic(maps["plain_FA"], FA_SCALE, STRIP)
             yield "after", self._mosaic(maps["FA"], FA_SCALE, STRIP)

@@ -17,6 +17,8 @@ from PIL.Image import Image
 
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.gradients import shells
+from dtifit_psd.models import own_maps
+from dtifit_psd.notes import Finding
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.reporter import Reporter
@@ -89,14 +91,19 @@ def _render(
         figures = {name: _embedded_picture(picture) for name, picture in drawn}
         figures |= {name: _embedded_chart(c) for name, c in _charts(fitted, measured, found)}
     path = Path(os.path.abspath(scan.image.path))
+    model = measured.design.model.spec
     page = render_page(
         "report.html",
         title=_title(path),
         path=path,
         record=record,
+        model=model,
+        headline_maps=[spec.name for spec in own_maps(model) if spec.least_spread],
         found=found,
         headline=HEADLINES[found.level],
-        concerns=[_without_path(text, scan) for text in found.concerns],
+        concerns=[
+            _in_words(finding, scan) for finding in scan.notes.findings if finding.about != "run"
+        ],
         measured=measured,
         figures=figures,
         shells=shells.describe(scan.table.bvals, scan.table.reference_b),
@@ -105,13 +112,11 @@ def _render(
     return page, found.figures
 
 
-def _without_path(warning: str, scan: Scan) -> str:
-    """A warning opens with its file, which the page's title has given."""
-    for name in (str(scan.image.path), scan.raw_table.bvals_name, scan.raw_table.bvecs_name):
-        if warning.startswith(f"{name}: "):
-            text = warning.removeprefix(f"{name}: ")
-            return re.sub("^[a-z](?=[a-z])", lambda first: first[0].upper(), text)
-    return warning
+def _in_words(finding: Finding, scan: Scan) -> str:
+    """Without its file, where the page's title has given that."""
+    if finding.subject not in (str(scan.image.path), scan.table.name, scan.table.bvecs_name):
+        return finding.message
+    return re.sub("^[a-z](?=[a-z])", lambda first: first[0].upper(), finding.advice)
 
 
 REPORTER = Reporter(

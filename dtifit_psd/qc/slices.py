@@ -12,7 +12,7 @@ from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.shell_model import shell_model
 from dtifit_psd.gradients.directions import outer_products
 from dtifit_psd.imaging.subsampling import MAD_TO_SD, scattered
-from dtifit_psd.pipeline.chunks import Voxels
+from dtifit_psd.pipeline.voxels import Voxels
 
 SUSPECT_RESIDUAL = 0.2  # of what the other volumes predict
 SUSPECT_SCATTERS = 5.0  # of its shell's scatter in that slice, which holds noise and misfit

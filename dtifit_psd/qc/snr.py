@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dtifit_psd.fitting.design import build_design
-from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.fitting.voxel_fit import fit_voxels
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.subsampling import median
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
-from dtifit_psd.pipeline.chunks import Voxels
+from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.uncertainty.noise import summarise
 from dtifit_psd.uncertainty.residuals import shell_residuals, volume_groups
 
@@ -23,10 +23,10 @@ def tissue_snr(sample: Voxels, table: GradientTable) -> tuple[float, list[float]
     if not (len(sample) and volume_groups(table)):
         return None
     sample = sample.part(slice(None, None, 1 + len(sample) // MOST_VOXELS))
-    fit = VoxelFit(
+    fit = fit_voxels(
         build_design(table, FitSettings(solver="none")), sample.stored, sample.sample_weights()
     )
-    scatter, freedom, _ = summarise(shell_residuals(fit), fit.unconstrained.unit)
+    scatter, freedom, _ = summarise(shell_residuals(fit), fit.unit)
     if not (known := (freedom > 0) & (scatter > 0)).any():
         return None
     # The median of a scatter lies below the noise, by Wilson and Hilferty's factor.

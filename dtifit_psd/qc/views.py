@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtifit_psd.errors import InputError
-from dtifit_psd.fitting.design import Design, build_design
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.imaging.averaging import RunningMean
 from dtifit_psd.io.streaming import scaled
+from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
-from dtifit_psd.pipeline.chunks import Fitted, Job, Voxels
-from dtifit_psd.pipeline.parallel import fit_in_chunks
+from dtifit_psd.pipeline.chunks import Fitted, Job
+from dtifit_psd.pipeline.passes import fit_in_chunks
 from dtifit_psd.pipeline.scan import Scan
+from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.qc.measurements import Measurements
 from dtifit_psd.qc.planes import STRIP, Planes
 
@@ -35,26 +38,22 @@ class PicturedMeasurements(Measurements):
 
     def __init__(self, scan: Scan, design: Design) -> None:
         super().__init__(scan, design)
-        self._sums = np.zeros((2, scan.image.grid.size), np.float32)  # weighted, then reference
+        self._means = [RunningMean(scan.image.grid.size) for _ in ("weighted", "reference")]
 
     @property
     def maps(self) -> tuple[str, ...]:
         return (*super().maps, "plain_FA") if self.design.settings.denoise else super().maps
 
-    @np.errstate(all="ignore")
     def watch(self, row: int, volume: np.ndarray) -> None:
         super().watch(row, volume)
-        if volume.dtype.kind == "f" and not np.isfinite(volume.sum()):
-            volume = np.where(np.isfinite(volume), volume, 0)
-        self._sums[int(self.scan.table.reference[row])] += volume
+        self._means[int(self.scan.table.reference[row])].add(volume)
 
     def mean_image(self, of_references: bool) -> np.ndarray | None:
         """The flat mean of the reference or of the weighted volumes; None if there are none."""
-        count = np.count_nonzero(self.scan.table.reference == of_references)
-        if not count:
+        running = self._means[of_references]
+        if not running.count:
             return None
-        mean = scaled(self.scan.image, self._sums[int(of_references)] / count)
-        return np.nan_to_num(mean, posinf=0, neginf=0)
+        return np.nan_to_num(scaled(self.scan.image, running.mean), posinf=0, neginf=0)
 
     def examine(self, voxels: Voxels, fitted: Fitted) -> None:
         super().examine(voxels, fitted)
@@ -80,5 +79,6 @@ class PicturedMeasurements(Measurements):
         plain = replace(self.design.settings, denoise=None, denoise_strength=None)
         job = Job(replace(self.design, settings=plain), ("predicted",), masked=True)
         predicted = fit_in_chunks(job, part, jobs=1).maps["predicted"][row].copy()
-        measured = np.nan_to_num(part.stored.signal()[row], posinf=0, neginf=0)
+        measured = self.scan.marked(row, part.stored.signal()[row], part.numbers)
+        measured = np.where(np.isfinite(measured), measured, predicted)
         return ShownSlice(int(self.scan.table.used[row]), place, part.numbers, measured, predicted)

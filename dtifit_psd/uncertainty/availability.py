@@ -2,7 +2,8 @@
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting.design import Design
-from dtifit_psd.uncertainty import ERROR_BARS, NOISE_MAPS
+
+FROM_THE_NOISE = ("noise", "error bars")  # values of `MapSpec.needs`
 
 
 def _why_no_noise(design: Design) -> str | None:
@@ -18,19 +19,15 @@ def _why_no_noise(design: Design) -> str | None:
 
 def why_unavailable(name: str, design: Design) -> str | None:
     """Why this fit cannot give the map `name`, as a clause for a message; None if it can."""
-    if name not in (*NOISE_MAPS, *ERROR_BARS):
+    spec = design.model.spec
+    if (needs := spec.map_named[name].needs) not in FROM_THE_NOISE:
         return None
-    if name in ERROR_BARS and design.settings.denoise:
+    if needs == "error bars" and design.settings.denoise:
         return (
             "much of a denoised map's error is what it took from the neighbours, which the noise "
             "does not tell; fit without --denoise for error bars"
         )
-    if name in ERROR_BARS and design.settings.model != "dti":
-        return (
-            "error bars do not follow the constraints of --model dki; "
-            "fit the lower shells with --model dti for them"
-        )
-    return _why_no_noise(design)
+    return spec.lacks.get(needs) or _why_no_noise(design)
 
 
 def require_available(maps: tuple[str, ...], design: Design) -> None:

@@ -1,12 +1,13 @@
 """How well a voxel's samples determine its unconstrained fit, under the estimator in use.
 
-The seven parameters are ln S0 and the tensor's orthonormal coordinates times `typical_b`, so that
-all are pure numbers of about one size.
+The parameters are ln S0, any others of the model, and last the tensor's orthonormal coordinates
+times `typical_b`, which makes them pure numbers of about one size.
 """
 
 import numpy as np
 
-from dtifit_psd.fitting.design import TENSOR_COLUMNS, Design
+from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.tensors import TENSOR_COLUMNS, TENSOR_SIZE
 from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.uncertainty.residuals import sample_weights
@@ -19,28 +20,37 @@ def typical_b(design: Design) -> float:
     return float(design.table.bvals[~design.reference].mean())
 
 
-def parameter_columns(design: Design) -> np.ndarray:
-    """The design matrix for the seven parameters, (volumes, 7)."""
-    tensor = design.matrix[:, TENSOR_COLUMNS] / typical_b(design)
-    return np.column_stack([np.ones(len(tensor)), tensor])
+def parameter_columns(design: Design, coefficients: np.ndarray | None = None) -> np.ndarray:
+    """The log signal's Jacobian at `coefficients`, for those parameters: (..., volumes, any)."""
+    matrix = design.matrix
+    jacobian = matrix if coefficients is None else design.model.linearise(matrix, coefficients)
+    others, tensor = (
+        jacobian[..., int(design.fits_s0) : -TENSOR_SIZE],
+        jacobian[..., TENSOR_COLUMNS],
+    )
+    return np.concatenate([np.ones_like(tensor[..., :1]), others, tensor / typical_b(design)], -1)
 
 
 def _weighted_products(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Σᵢ wᵢ lᵢ rᵢᵀ for each voxel, (voxels, 7, 7), kept invertible."""
-    products = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
-    sums = (weights.T @ products).reshape(-1, 7, 7)
+    """Σᵢ wᵢ lᵢ rᵢᵀ for each voxel, (voxels, parameters, parameters), kept invertible."""
+    if left.ndim == 2:
+        products = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+        sums = (weights.T @ products).reshape(-1, left.shape[1], left.shape[1])
+    else:
+        sums = (left * weights.T[..., None]).mT @ right
     diagonal = np.einsum("vii->vi", sums)  # a view
     diagonal += RIDGE * diagonal.sum(axis=1, keepdims=True)
     return sums
 
 
 def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
-    """The parameters' inverse covariance (voxels, 7, 7), for noise of 1 in the voxel's unit.
+    """The parameters' inverse covariance in each voxel, for noise of 1 in the voxel's unit.
 
     It is in the fitted coordinates, which a gradient field distorts. `predicted` is from
     `residuals.predicted_signal`.
     """
-    settings, columns = fit.design.settings, parameter_columns(fit.design)
+    settings = fit.design.settings
+    columns = parameter_columns(fit.design, np.where(fit.fitted, fit.estimate.coefficients, 0))
     weights = sample_weights(fit)
     weights = np.ones_like(predicted) if weights is None else np.where(fit.fitted, weights, 1)
     information = weights * predicted**2  # each log sample's inverse variance
@@ -50,7 +60,7 @@ def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
     # Any other estimator sets Σᵢ wᵢ zᵢ (residual)ᵢ to zero for its own w and z: a sandwich.
     instruments = columns.copy()
     if not fit.design.fits_s0:
-        instruments[:, 0] = fit.design.reference
+        instruments[..., 0] = fit.design.reference
     used, spread = information, information
     if settings.method == "ols":
         used, spread = weights, weights / predicted**2
@@ -61,9 +71,9 @@ def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
 
 
 def eliminate_s0(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The tensor's own precision (voxels, 6, 6), and the coupling (voxels, 6).
+    """The precision of the other parameters alone, and their coupling to ln S0.
 
-    Moving the tensor by Δ moves the best ln S0 by −coupling·Δ.
+    Moving them by Δ moves the best ln S0 by −coupling·Δ.
     """
     coupling = precision[:, 0, 1:] / precision[:, :1, 0]
     return precision[:, 1:, 1:] - precision[:, 1:, :1] * coupling[:, None, :], coupling

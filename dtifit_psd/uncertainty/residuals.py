@@ -34,7 +34,7 @@ class VolumeGroup(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Of a chunk. Intensities are in each voxel's own unit, `fit.unconstrained.unit`."""
+    """Of a chunk. Intensities are in each voxel's own unit, `fit.unit`."""
 
     values: np.ndarray  # (volumes in the groups, voxels), times the root of their weights
     freedom: np.ndarray  # (voxels,); 0 where nothing is left over
@@ -80,7 +80,7 @@ def sample_weights(fit: VoxelFit) -> np.ndarray | None:
     """
     weights, outlier_probability = None, fit.estimate.outlier_probability
     if (final_weights := fit.observations.sample_weights) is not None:
-        weights = (final_weights > 0) * (1.0 if fit.weights is None else fit.weights)
+        weights = (final_weights > 0) * (1.0 if fit.chunk.weights is None else fit.chunk.weights)
         weights = weights * (np.count_nonzero(weights, axis=0) / weights.sum(axis=0))
     if outlier_probability is None:
         return weights
@@ -90,7 +90,8 @@ def sample_weights(fit: VoxelFit) -> np.ndarray | None:
 def predicted_signal(fit: VoxelFit, volumes: slice | np.ndarray = slice(None)) -> np.ndarray:
     """(volumes, voxels), in each voxel's unit, and 1 where the fit failed."""
     coefficients = np.where(fit.fitted, fit.estimate.coefficients, 0)
-    return np.exp(np.clip(fit.design.matrix[volumes] @ coefficients, *LOG_SIGNAL_RANGE))
+    log_signal = fit.design.model.log_signal(fit.design.matrix[volumes], coefficients)
+    return np.exp(np.clip(log_signal, *LOG_SIGNAL_RANGE))
 
 
 def _fitted_signal(fit: VoxelFit, group: VolumeGroup, weights: np.ndarray | None) -> np.ndarray:

@@ -2,35 +2,26 @@
 
 import numpy as np
 
+from dtifit_psd.fitting.declarations import MapSpec
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io.grid import MILLIMETRES, QUATERNION, SPACE_UNIT_BITS, mend_quaternion
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.nifti import NiftiHeader
 from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.io.output.tensor_formats import FORMATS, TensorFormat
+from dtifit_psd.models import DECLARED_MAPS
 from dtifit_psd.version import __version__
 
 GEOMETRY = (
     "qform_code sform_code quatern_b quatern_c quatern_d qoffset_x qoffset_y qoffset_z "
     "srow_x srow_y srow_z"
 )
-VECTORS = ("V1", "V2", "V3")
 RGB_VECTOR, SYMMETRIC_MATRIX = 2003, 1005  # NIfTI intents; FSL gives its eigenvectors the first
-FREE_WATER = 3e-3
-DISPLAY_RANGES = (
-    dict.fromkeys(("FA", "colorFA", "CL", "CP", "CS", "mask", "outliers"), (0.0, 1.0))
-    | dict.fromkeys(("tensor", "MD", "AD", "RD", "L1", "L2", "L3"), (0.0, FREE_WATER))
-    | dict.fromkeys(("MO", *VECTORS), (-1.0, 1.0))
-    | dict.fromkeys(("kurt", "kurt1", "kurt2", "kurt3", "MK", "AK", "RK", "MKT"), (0.0, 2.0))
-    | dict.fromkeys(("KFA", "implausible"), (0.0, 1.0))
-    | dict.fromkeys(("MD_sd", "AD_sd", "RD_sd"), (0.0, FREE_WATER / 10))
-    | {"kurtosis": (-1.0, 2.0), "FA_sd": (0.0, 0.2), "V1_cone": (0.0, 90.0)}
-)
 
 
-def _display_range(name: str, rows: np.ndarray) -> tuple[float, float]:
-    if name in DISPLAY_RANGES:
-        return DISPLAY_RANGES[name]
+def _display_range(spec: MapSpec, rows: np.ndarray) -> tuple[float, float]:
+    if spec.display:
+        return spec.display
     if rows.dtype.kind != "f":
         return 0, max(int(rows.max()), 1)
     values = rows.ravel()[:: max(1, rows.size // 20_000)]
@@ -40,15 +31,15 @@ def _display_range(name: str, rows: np.ndarray) -> tuple[float, float]:
     return min(values[len(values) // 100], 0), max(values[len(values) * 99 // 100], 0)
 
 
-def _description(name: str, form: TensorFormat) -> str:
+def _description(spec: MapSpec, form: TensorFormat) -> str:
     """Tools read a tensor in their own order and frame without complaint, so these are stated."""
-    text = f"dtifit-psd {__version__} {name}"
-    if name == "tensor":
+    text = f"dtifit-psd {__version__} {spec.name}"
+    if spec.kind == "tensor":
         return f"{text}: {form.order}, {form.frame} frame, {form.units}"
-    if name == "kurtosis":
+    if spec.kind == "quartic":
         order = "MRtrix3" if form is FORMATS["mrtrix"] else "DIPY"
         return f"{text} tensor W: {order} order, {form.frame} frame"
-    if name in VECTORS:
+    if spec.kind == "vector":
         return f"{text}: {form.frame} frame"
     return text
 
@@ -56,8 +47,9 @@ def _description(name: str, form: TensorFormat) -> str:
 def nifti_header(name: str, rows: np.ndarray, like: Image, storage: Storage) -> NiftiHeader:
     """For the map `name`, whose `rows` are (components, voxels), on the grid of `like`."""
     form, pair = FORMATS[storage.tensor_format], storage.pair
+    spec = DECLARED_MAPS.get(name) or MapSpec(name, name)
     version = 2 if max(like.grid.shape) > np.iinfo(np.int16).max else storage.nifti_version
-    as_matrix = name == "tensor" and form.container == "matrix"
+    as_matrix = spec.kind == "tensor" and form.container == "matrix"
     components: tuple[int, ...] = (len(rows),) if len(rows) > 1 else ()
     if as_matrix:
         components = (1, 6)  # NIfTI keeps its fourth axis for time
@@ -69,12 +61,12 @@ def nifti_header(name: str, rows: np.ndarray, like: Image, storage: Storage) -> 
             header[field] = 0
     header["pixdim"][:4] = like.header["pixdim"][:4]
     header["xyzt_units"] = (like.header["xyzt_units"] & SPACE_UNIT_BITS) or MILLIMETRES
-    header["descrip"] = _description(name, form).encode()
-    scale = form.scale if name == "tensor" else 1
-    header["cal_min"], header["cal_max"] = (scale * end for end in _display_range(name, rows))
+    header["descrip"] = _description(spec, form).encode()
+    scale = form.scale if spec.kind == "tensor" else 1
+    header["cal_min"], header["cal_max"] = (scale * end for end in _display_range(spec, rows))
     if as_matrix:
         header["intent_code"], header["intent_p1"] = SYMMETRIC_MATRIX, 3
-    elif name in (*VECTORS, "colorFA"):
+    elif spec.kind in ("vector", "colour"):
         header["intent_code"] = RGB_VECTOR
     return header
 
@@ -98,5 +90,5 @@ def nrrd_header(grid: Grid, compress: bool) -> bytes:
         "measurement frame": vectors(*np.eye(3)),
     }
     lines = [f"{field}: {value}" for field, value in fields.items()]
-    comment = f"# {_description('tensor', FORMATS['nrrd'])}"
+    comment = f"# {_description(DECLARED_MAPS['tensor'], FORMATS['nrrd'])}"
     return "\n".join(["NRRD0005", comment, *lines, "", ""]).encode()

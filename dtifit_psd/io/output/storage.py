@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+TENSOR_FORMATS = ("fsl", "mrtrix", "nifti", "dtitk", "nrrd")
+
 
 @dataclass(frozen=True)
 class Storage:

@@ -18,17 +18,17 @@ class TensorFormat:
     container: str = "volumes"  # or "matrix", NIfTI's symmetric matrix intent; or "nrrd"
     scale: float = 1.0
     units: str = "mm^2/s"
-    kurtosis_order: str = DIPY_ORDER
+    quartic_order: str = DIPY_ORDER
 
     def orientation(self, affine: np.ndarray) -> Orientation:
         order = tuple(("xyz".index(name[0]), "xyz".index(name[1])) for name in self.order.split())
         frames = from_bvec_frame(self.frame, affine), from_bvec_frame("world", affine)
-        return Orientation(*frames, order, self.scale, kurtosis_order=self.kurtosis_order)
+        return Orientation(*frames, order, self.scale, quartic_order=self.quartic_order)
 
 
 FORMATS = {
     "fsl": TensorFormat("xx xy xz yy yz zz", "bvec"),
-    "mrtrix": TensorFormat("xx yy zz xy xz yz", "world", kurtosis_order=MRTRIX_ORDER),
+    "mrtrix": TensorFormat("xx yy zz xy xz yz", "world", quartic_order=MRTRIX_ORDER),
     "nifti": TensorFormat("xx xy yy xz yz zz", "voxel", "matrix"),
     "dtitk": TensorFormat("xx xy yy xz yz zz", "voxel", "matrix", 1000, "um^2/ms"),
     "nrrd": TensorFormat("xx xy xz yy yz zz", "world", "nrrd"),

@@ -10,23 +10,31 @@ from itertools import product
 import numpy as np
 
 from dtifit_psd.fitting import tensors
-from dtifit_psd.fitting.design import LOG_S0_COLUMN, predict
-from dtifit_psd.fitting.least_squares import LinearFit, weighted_fit
+from dtifit_psd.fitting.least_squares import LinearFit, predict, weighted_fit
+from dtifit_psd.fitting.tensors import LOG_S0_COLUMN
 from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.solver import symmetric as sym
 
 ROUNDS = 2  # the prior depends on the eigenvalues and the noise, which each round updates
 TERM_COLUMNS, EIGENVALUE_COLUMNS = slice(1, 4), slice(4, 7)
 
 
+def effective_bvals(table: GradientTable, distortion: np.ndarray | None) -> np.ndarray:
+    """(volumes, voxels or 1), where each voxel's gradients are distortion @ g."""
+    if distortion is None:
+        return table.bvals[:, None]
+    stretch = ((distortion @ table.bvecs.T) ** 2).sum(axis=1).T
+    return table.bvals[:, None] * np.where(stretch > 0, stretch, 1)
+
+
 def _design(fit: VoxelFit, evecs: np.ndarray) -> np.ndarray:
     """(voxels, volumes, 7), for ln S0, the three q and the three λ."""
     table = fit.design.table
-    axes, effective_b = evecs.T, table.bvals[:, None]
-    if fit.distortion is not None:
-        axes, effective_b = fit.distortion.mT @ axes, fit.design.effective_bvals(fit.distortion)
+    distortion = fit.chunk.distortion
+    axes = evecs.T if distortion is None else distortion.mT @ evecs.T
     weighting = table.bvals[:, None] * (table.bvecs @ axes) ** 2  # b·cᵢ²
-    bending = weighting * effective_b.T[..., None] / 6
+    bending = weighting * effective_bvals(table, distortion).T[..., None] / 6
     return np.concatenate([np.ones_like(weighting[..., :1]), bending, -weighting], axis=-1)
 
 
@@ -77,7 +85,9 @@ def directional_maps(
     s0 = np.exp(coefficients[LOG_S0_COLUMN]) * observations.unit
     diagonal = sym.pack(evals.T[:, :, None] * np.eye(3)).T
     return {
-        "FA": fit.conventions.reported_fa(tensors.fractional_anisotropy(diagonal), diagonal),
+        "FA": fit.design.model.conventions.reported_fa(
+            tensors.fractional_anisotropy(diagonal), diagonal
+        ),
         "MD": evals.mean(axis=0),
         "MO": tensors.mode(evals),
         "S0": np.maximum(s0, observations.least_s0),

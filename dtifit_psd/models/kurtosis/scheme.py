@@ -6,9 +6,10 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.fitting import quartics
 from dtifit_psd.gradients import shells
 from dtifit_psd.gradients.conditioning import condition_number
-from dtifit_psd.gradients.directions import outer_products
-from dtifit_psd.notes import Notes
+from dtifit_psd.gradients.directions import tensor_design
+from dtifit_psd.notes import Notes, Remedy
 
+# All chosen, from the figures beside them.
 SAME_DIRECTION = np.cos(np.radians(2))  # motion correction turns repeats by about this much
 SINGULAR_SPREAD = 50.0  # even directions give 2.8; fourteen, repeated with errors, about 100
 POOR_CONDITION = 100.0  # of the whole design; b = 0, 1000 and 2000 give about 40
@@ -18,13 +19,9 @@ LOWEST_TOP_B = 1200.0  # s/mm²; up to here it hardly bends
 
 
 def _design_condition(bvals: np.ndarray, bvecs: np.ndarray) -> float:
-    b = bvals[:, None] / bvals.max()
-    columns = (
-        np.ones_like(b),
-        b * outer_products(bvecs),
-        b**2 * quartics.orthonormal_monomials_at(bvecs),
-    )
-    return condition_number(np.hstack(columns))
+    b = bvals / bvals.max()
+    quartic = b[:, None] ** 2 * quartics.orthonormal_monomials_at(bvecs)
+    return condition_number(np.hstack([tensor_design(b, bvecs), quartic]))
 
 
 def _count_directions(bvecs: np.ndarray) -> int:
@@ -80,23 +77,26 @@ def check_kurtosis_scheme(
     if refusal := _why_undetermined(bvals, bvecs, reference_b, bvals_name, bvecs_name):
         raise InputError(refusal)
     if (condition := _design_condition(bvals, bvecs)) > POOR_CONDITION:
-        notes.warn(
-            f"{bvals_name}: the volumes used ({shells.describe(bvals, reference_b)}) hardly tell "
-            f"kurtosis from diffusivity (condition number {condition:.0f}; 40 is usual), so noise "
-            "is amplified in every map"
+        text = (
+            f"the volumes used ({shells.describe(bvals, reference_b)}) hardly tell kurtosis from "
+            f"diffusivity (condition number {condition:.0f}; 40 is usual), so noise is amplified "
+            "in every map"
         )
-    highest = bvals[shells.group(bvals, reference_b)[-1]].mean()
+        notes.about_table("poor-scheme", bvals_name, text)
+    highest = shells.find(bvals, reference_b)[-1].b
     if highest < LOWEST_TOP_B:
-        notes.warn(
-            f"{bvals_name}: the highest shell, b={highest:.0f}, is too low to show much kurtosis, "
-            "so its maps will be noisy; b=2000 to 3000 is usual in the brain"
+        text = (
+            f"the highest shell, b={highest:.0f}, is too low to show much kurtosis, so its maps "
+            "will be noisy; b=2000 to 3000 is usual in the brain"
         )
+        notes.about_table("low-shells", bvals_name, text)
     if highest > HIGHEST_B * shells.BMAX_SLACK:
         kept = bvals <= HIGHEST_B * shells.BMAX_SLACK
-        advice = "the lower shells cannot be fitted alone"
-        if kept.any() and supports_kurtosis(bvals[kept], bvecs[kept], reference_b):
-            advice = f"consider --bmax {HIGHEST_B:.0f}"
-        notes.warn(
-            f"{bvals_name}: the kurtosis model holds in living brain up to about "
-            f"b={HIGHEST_B:.0f}, and shells up to b={highest:.0f} bias its maps; {advice}"
+        text = (
+            f"the kurtosis model holds in living brain up to about b={HIGHEST_B:.0f}, and shells "
+            f"up to b={highest:.0f} bias its maps"
         )
+        remedies = [Remedy(f"consider --bmax {HIGHEST_B:.0f}", "--bmax")]
+        if not (kept.any() and supports_kurtosis(bvals[kept], bvecs[kept], reference_b)):
+            text, remedies = f"{text}; the lower shells cannot be fitted alone", []
+        notes.about_table("high-shells", bvals_name, text, *remedies)

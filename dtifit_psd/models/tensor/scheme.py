@@ -4,10 +4,11 @@ import numpy as np
 
 from dtifit_psd.gradients import shells
 from dtifit_psd.gradients.conditioning import POOR_CONDITION, scheme_condition, shells_are_close
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Notes, Remedy
 
-GAUSSIAN_B = 1600.0  # a nominal 1500, with room for scatter
-LEAST_USEFUL_B = 450.0  # a lower shell alone has too little contrast to be worth advising
+# Chosen, in s/mm²: the usual limit of the tensor model, a nominal 1500, with room for scatter; and
+# the lowest shell with enough contrast to be worth advising alone.
+GAUSSIAN_B, LEAST_USEFUL_B = 1600.0, 450.0
 
 
 def helpful_bmax(bvals: np.ndarray, bvecs: np.ndarray, reference_b: float) -> float | None:
@@ -32,22 +33,21 @@ def warn_of_high_shells(
     reference_b: float,
     name: str,
     notes: Notes,
-    offer_kurtosis: bool = False,
+    offer_kurtosis: bool = True,
 ) -> None:
     """One tensor cannot follow several shells. Only advice that this table allows is given."""
-    levels = [bvals[shell].mean() for shell in shells.group(bvals, reference_b)]
-    levels = [b for b in levels if b > max(reference_b, shells.HIGHEST_REFERENCE_B)]
+    lowest = max(reference_b, shells.HIGHEST_REFERENCE_B)
+    levels = [shell.b for shell in shells.find(bvals, reference_b) if shell.b > lowest]
     if len(levels) < 2 or levels[-1] <= GAUSSIAN_B:
         return
+    from dtifit_psd.models.kurtosis.scheme import supports_kurtosis
+
+    text = f"shells up to b={levels[-1]:.0f} are fitted with lower ones, which biases MD downwards"
     remedies = []
     if bmax := helpful_bmax(bvals, bvecs, reference_b):
-        remedies.append(f"--bmax {bmax:.0f}")
-    if offer_kurtosis:
-        remedies.append("--model dki")
-    advice = "the lower shells are too sparse to be fitted alone"
-    if remedies:
-        advice = "consider " + ", or ".join(remedies)
-    notes.warn(
-        f"{name}: shells up to b={levels[-1]:.0f} are fitted with lower ones, which "
-        f"biases MD downwards; {advice}"
-    )
+        remedies.append(Remedy(f"consider --bmax {bmax:.0f}", "--bmax"))
+    if offer_kurtosis and supports_kurtosis(bvals, bvecs, reference_b):
+        remedies.append(Remedy("use --model dki", "--model", "dki"))
+    if not remedies:
+        text += "; the lower shells are too sparse to be fitted alone"
+    notes.about_table("high-shells", name, text, *remedies)

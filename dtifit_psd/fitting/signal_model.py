@@ -1,0 +1,66 @@
+"""All that the estimators, the error bars and the denoisers may ask of a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dtifit_psd.fitting.constraint import Estimate, constrain
+from dtifit_psd.fitting.conventions import Conventions
+from dtifit_psd.fitting.declarations import ModelSpec
+from dtifit_psd.fitting.least_squares import LinearFit, predict
+from dtifit_psd.fitting.settings import EstimatorSettings
+from dtifit_psd.fitting.tensors import TENSOR_SIZE
+from dtifit_psd.gradients.directions import outer_products
+from dtifit_psd.gradients.table import GradientTable
+from dtifit_psd.notes import Notes
+
+
+def tensor_columns(table: GradientTable) -> np.ndarray:
+    """−b·ggᵀ, (volumes, 6): what each of a tensor's coordinates adds to the log signal."""
+    return -table.bvals[:, None] * outer_products(table.bvecs)
+
+
+class SignalModel:
+    """A model of the log signal. It overrides what it does otherwise than the tensor.
+
+    Its coefficients are (columns, voxels), in the order of the design's `matrix`. `largest_b` is
+    that of the table, for a constraint that depends on it.
+    """
+
+    spec: ModelSpec
+    recipes: dict[str, Callable[[Any], np.ndarray]]  # each map's rows, from a chunk's `Maps`
+    constrained_count = TENSOR_SIZE  # the last columns, on which the constraint acts
+    conventions = Conventions()
+
+    def __init__(self, settings: EstimatorSettings, largest_b: float = 0.0) -> None:
+        self.settings, self.largest_b = settings, largest_b
+
+    def check_scheme(self, table: GradientTable, notes: Notes) -> None:
+        """Refuse or warn of a table that determines a tensor, but does not suit this model."""
+
+    def columns(self, table: GradientTable) -> np.ndarray:
+        """Those of the log-linear fit that the constraint acts on, with the tensor's last."""
+        return tensor_columns(table)
+
+    def free_columns(self, table: GradientTable) -> list[np.ndarray]:
+        """Any others, besides that of ln S0."""
+        return []
+
+    def matrix_for(
+        self, matrix: np.ndarray, table: GradientTable, distortion: np.ndarray
+    ) -> np.ndarray:
+        """The design under a gradient field: one a voxel, unless that only changes the basis."""
+        return matrix
+
+    def log_signal(self, matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """(volumes, voxels)."""
+        return predict(matrix, coefficients)
+
+    def linearise(self, matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The Jacobian of `log_signal`: (volumes, columns), or one such for each voxel."""
+        return matrix
+
+    def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:
+        """The possible coefficients nearest to `linear`, as `constraint.constrain` describes."""
+        return constrain(linear, floor, self.settings)

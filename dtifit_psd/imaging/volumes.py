@@ -1,0 +1,24 @@
+"""A scan's whole volumes in memory, for the stages that change them or their table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtifit_psd.gradients.table import GradientTable
+from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.notes import Notes
+
+
+@dataclass(frozen=True)
+class Volumes:
+    """Arrays are float32 (volumes used, z, y, x), the order of storage. An absent sample is NaN."""
+
+    grid: Grid
+    table: GradientTable
+    signal: np.ndarray
+    weights: np.ndarray | None = None  # None for all ones
+
+
+# A stage may change the arrays in place, and the table's b-values and directions, but not the grid.
+VolumeStage = Callable[[Volumes, Notes], Volumes]
