@@ -19,6 +19,7 @@ from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import Phantom
 from dtifit_psd.pipeline import chunks, parallel
+from dtifit_psd.pipeline.passes import fit_in_chunks
 from dtifit_psd.pipeline.workers import WorkerLost, run_tasks
 
 WITH_START_METHOD = """
@@ -86,13 +87,14 @@ def test_threads_give_what_processes_give(tmp_path, monkeypatch, folder, method,
 def test_sums_over_slices_do_not_depend_on_jobs_to_the_last_bit(monkeypatch):
     signal, bvals, bvecs, _ = noisy_voxels(3000)
     table = interpret(RawTable(bvals, bvecs), len(bvals), TableOptions(), Notes())
-    design = build_design(table, FitSettings())
-    job = chunks.Job(design, ("FA",), masked=True, slice_sums=("predicted",))
+    design = build_design(table, FitSettings("robust"))
+    job = chunks.Job(design, ("FA",), masked=True, slice_sums=("outliers",))
     voxels = chunks.Voxels(signal.T, np.arange(3000), shape=(50, 60, 1))
     monkeypatch.setattr(chunks, "CHUNK_VOXELS", 100)
     monkeypatch.setattr(parallel, "WORTH_WORKERS", 1)
-    alone, shared = (parallel.fit_in_chunks(job, voxels, jobs).slice_sums for jobs in (1, 2))
-    np.testing.assert_array_equal(alone["predicted"], shared["predicted"])
+    alone, shared = (fit_in_chunks(job, voxels, jobs).slice_sums for jobs in (1, 2))
+    assert alone["outliers"].any()
+    np.testing.assert_array_equal(alone["outliers"], shared["outliers"])
 
 
 def test_a_small_job_stays_in_one_process(tmp_path, folder):

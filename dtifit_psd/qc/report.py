@@ -17,7 +17,7 @@ from PIL.Image import Image
 
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.gradients import shells
-from dtifit_psd.models import own_maps
+from dtifit_psd.models import MODELS, own_maps
 from dtifit_psd.notes import Finding
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
@@ -33,7 +33,9 @@ from dtifit_psd.qc.views import PicturedMeasurements
 
 # The qualities of JPEG to try, and the size of one picture, such that any page stays under 3 MB.
 JPEG_QUALITIES, LARGEST_JPEG = (85, 70, 50, 30, 15), 130_000
-NAMES_THE_SEQUENCE = re.compile("dwi|dti|dki|diff|dmri|data|ep2d|eddy|scan", re.IGNORECASE)
+NAMES_THE_SEQUENCE = re.compile(
+    "|".join([*MODELS, "dwi|diff|dmri|data|ep2d|eddy|scan"]), re.IGNORECASE
+)
 FOLDERS_IN_TITLE = 3
 _DRAWING = threading.Lock()  # a Dask worker runs scans on threads, and Matplotlib's state is global
 

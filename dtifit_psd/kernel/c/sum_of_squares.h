@@ -2,7 +2,7 @@
  * The twin, interior.py under models/, explains the method and its symbols. */
 #include "sum_of_squares/forms.h"
 
-enum { DKI_UNKNOWNS = 21, MOST_FORMS = 3, MOST_TERMS = 2 * QUARTIC_TERMS + QUADRATIC_TERMS };
+enum { UNKNOWNS = 21, MOST_FORMS = 3, MOST_TERMS = 2 * QUARTIC_TERMS + QUADRATIC_TERMS };
 enum { PREDICTOR_HALVINGS = 3, CORRECTOR_HALVINGS = 5, MOST_HALVINGS = 12 };
 static const double FIRST_MOVE = 0.06, FIRST_GAP = 1e-3;
 
@@ -26,12 +26,12 @@ typedef struct {
 typedef struct {
     int terms, form_count, rows;                     /* `rows` is the sum of the forms' orders */
     int entry_count;                                 /* of B, which is mostly zero */
-    matrix_entry entries[MOST_TERMS * DKI_UNKNOWNS];
+    matrix_entry entries[MOST_TERMS * UNKNOWNS];
     form forms[MOST_FORMS];
-    vec move[DKI_UNKNOWNS];
+    vec move[UNKNOWNS];
     vec unmoved[MOST_TERMS], moved[MOST_TERMS];      /* q, and q + B move */
     vec moments[MOST_TERMS], squares[MOST_TERMS];    /* y, and the coefficients of X */
-    vec response[MOST_TERMS * DKI_UNKNOWNS];         /* B M^-1 */
+    vec response[MOST_TERMS * UNKNOWNS];         /* B M^-1 */
     vec quadratic[MOST_TERMS * MOST_TERMS];          /* Q */
     vec system[MOST_TERMS * MOST_TERMS];
 } form_problem;
@@ -52,10 +52,10 @@ INLINE void apply_to_forms(const form_problem *p, int columns, const vec *a, int
 /* move = M^-1 B' moments, and what it adds to the forms. */
 FUNCTION void respond(const form_problem *p, const vec *moments, vec *move, vec *added) {
     enum { GROUP = 7 }; /* sums held in registers at a time */
-    for (int first = 0; first < DKI_UNKNOWNS; first += GROUP) {
+    for (int first = 0; first < UNKNOWNS; first += GROUP) {
         vec sums[GROUP] = {0};
         RANGE(a, 0, p->terms) {
-            EACH(i, GROUP) sums[i] += moments[a] * p->response[a * DKI_UNKNOWNS + first + i];
+            EACH(i, GROUP) sums[i] += moments[a] * p->response[a * UNKNOWNS + first + i];
         }
         EACH(i, GROUP) move[first + i] = sums[i];
     }
@@ -64,7 +64,7 @@ FUNCTION void respond(const form_problem *p, const vec *moments, vec *move, vec 
 
 /* Reads the problems from `first` on, and forms Q. Spare lanes repeat the first problem. */
 FUNCTION void pose_forms(const form_batch *batch, int64_t first, int used, form_problem *p) {
-    enum { N = DKI_UNKNOWNS };
+    enum { N = UNKNOWNS };
     vec *operator = p->quadratic, *whitening = p->system; /* neither is in use yet */
     const double *from[LANES];
     EACH_LANE {
@@ -170,7 +170,7 @@ FUNCTION mask advance_forms(form_problem *p, vec gap, mask live) {
     form_direction(p, d_moments);
 
     /* Products with Y^-1 lose digits near the optimum, so the linear equation is restored. */
-    vec d_move[DKI_UNKNOWNS], d_moved[MOST_TERMS];
+    vec d_move[UNKNOWNS], d_moved[MOST_TERMS];
     respond(p, d_moments, d_move, d_moved);
     RANGE(a, 0, n) d_squares[a] = p->moved[a] + d_moved[a] - p->squares[a];
     EACH_FORM(f, p) match_change(f, d_squares);
@@ -179,7 +179,7 @@ FUNCTION mask advance_forms(form_problem *p, vec gap, mask live) {
     live &= step > 0;
     step_where(live, n, step, d_moments, p->moments);
     step_where(live, n, step, d_moved, p->moved);
-    step_where(live, DKI_UNKNOWNS, step, d_move, p->move);
+    step_where(live, UNKNOWNS, step, d_move, p->move);
     EACH_FORM(f, p) step_where(live, f->order * f->order, step, f->change, f->gram);
     return live;
 }
@@ -209,7 +209,7 @@ FUNCTION mask follow_forms(const form_batch *batch, form_problem *p) {
         iterations -= live; /* true is -1 */
     }
     RANGE(a, 0, p->terms) p->moments[a] = choose(feasible, splat(0), p->moments[a]);
-    RANGE(i, 0, DKI_UNKNOWNS) p->move[i] = choose(feasible, splat(0), p->move[i]);
+    RANGE(i, 0, UNKNOWNS) p->move[i] = choose(feasible, splat(0), p->move[i]);
     return iterations;
 }
 
@@ -228,8 +228,8 @@ TARGET int EXPORTED(project_forms)(const form_batch *batch) {
         p->rows += p->forms[k].order = k < 2 ? 6 : 3;
     }
     p->entry_count = 0;
-    RANGE(a, 0, n) RANGE(i, 0, DKI_UNKNOWNS) {
-        double value = batch->to_forms[a * DKI_UNKNOWNS + i];
+    RANGE(a, 0, n) RANGE(i, 0, UNKNOWNS) {
+        double value = batch->to_forms[a * UNKNOWNS + i];
         if (value != 0) p->entries[p->entry_count++] = (matrix_entry){a, i, value};
     }
     for (int64_t first = 0; first < batch->count; first += LANES) {
@@ -237,7 +237,7 @@ TARGET int EXPORTED(project_forms)(const form_batch *batch) {
         pose_forms(batch, first, used, p);
         start_forms(p);
         mask iterations = follow_forms(batch, p);
-        store_rows(batch->move + first * DKI_UNKNOWNS, DKI_UNKNOWNS, used, p->move);
+        store_rows(batch->move + first * UNKNOWNS, UNKNOWNS, used, p->move);
         store_rows(batch->moments + first * n, n, used, p->moments);
         store_rows(batch->squares + first * n, n, used, p->squares);
         RANGE(lane, 0, used) batch->iterations[first + lane] = (int32_t)iterations[lane];
