@@ -1,6 +1,12 @@
 """The exceptions that carry a message for the user: what was found, and the remedy."""
 
-from dtifit_psd.notes import Remedy, with_remedies
+from dtifit_psd.notes import Accepts, Remedy, with_remedies
+
+LESS_MEMORY = (
+    Remedy("fit fewer voxels with --mask", "--mask"),
+    Remedy("use fewer volumes with --bmax", "--bmax"),
+    Remedy("write fewer --maps", "--maps"),
+)
 
 
 class DtifitError(Exception):
@@ -13,6 +19,13 @@ class DtifitError(Exception):
     def __init__(self, cause: object = "", *remedies: Remedy) -> None:
         super().__init__(f"{with_remedies(str(cause), remedies)}." if remedies else cause)
         self.cause, self.remedies = cause, remedies
+
+    def offering(self, accepts: Accepts) -> "DtifitError":
+        """The same error, with only the remedies that a command `accepts`."""
+        if not self.remedies:
+            return self
+        elsewhere = Remedy("`dtifit-psd fit` has an option for this")
+        return type(self)(self.cause, *(list(filter(accepts, self.remedies)) or [elsewhere]))
 
 
 class InputError(DtifitError, ValueError):

@@ -69,10 +69,13 @@ pipeline.voxels Voxels.prior=sample_weights
 pipeline.{parallel,spatial} pipeline.passes
 pipeline.scan pipeline.loading
 pipeline.survey pipeline.outlier_rates
+plausibility.brightness fitting.leave_one_out residual_maker=residual_projector
+plausibility.brightness plausibility.brightness stray_volumes=outlying_volumes
 plausibility.census plausibility.summary Census=SampleSummary take_census=summarise_samples
 plausibility.census probe_share=subsample_share
 plausibility.probe plausibility.tissue_sample imaging.tissue Probe=TissueSample
 plausibility.sampling imaging.subsampling
+qc.causes qc.causes stray_volumes=outlying_volumes
 qc.evidence qc.measurements Evidence=Measurements
 qc.motion
 qc.motion.{estimate,gradient_effects,points,registration,tracking} alignment.*

@@ -17,6 +17,13 @@ class Remedy(NamedTuple):
     value: Any = None
 
 
+Accepts = Callable[[Remedy], bool]
+
+
+def exclusion(volumes: Iterable[int], verb: str = "pass") -> Remedy:
+    return Remedy(f"{verb} --exclude {','.join(map(str, volumes))}", "--exclude")
+
+
 def with_remedies(cause: str, remedies: Iterable[Remedy]) -> str:
     advice = ", or ".join(remedy.text for remedy in remedies)
     return f"{cause}. {advice[0].upper()}{advice[1:]}" if advice else cause
@@ -28,6 +35,11 @@ class Finding(NamedTuple):
     subject: str  # the file or argument that has it; empty if there is none
     text: str  # without its full stop
     remedies: tuple[Remedy, ...] = ()
+
+    @classmethod
+    def of_scan(cls, code: str, text: str, *remedies: Remedy) -> "Finding":
+        """For a check whose caller knows the scan's name, and fills in the subject."""
+        return cls("scan", code, "", text, remedies)
 
     @property
     def advice(self) -> str:
@@ -47,12 +59,15 @@ class Notes:
     warnings: list[str] = field(default_factory=list)  # the findings' messages
     repairs: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
-    accept: list[Callable[[Remedy], bool]] = field(default_factory=list)
+    accept: list[Accepts] = field(default_factory=list)
+
+    def accepts(self, remedy: Remedy) -> bool:
+        return all(accepts(remedy) for accepts in self.accept)
 
     def add(self, finding: Finding, repaired: bool = False) -> None:
         """Warn of it, once. With `repaired`, the input was read otherwise than it stands."""
-        offered = (r for r in finding.remedies if all(accepts(r) for accepts in self.accept))
-        if (finding := finding._replace(remedies=tuple(offered))) in self.findings:
+        finding = finding._replace(remedies=tuple(filter(self.accepts, finding.remedies)))
+        if finding in self.findings:
             return
         self.findings.append(finding)
         self.warnings.append(finding.message)

@@ -147,7 +147,7 @@ def test_a_table_that_disagrees_is_named_with_its_option(tmp_path, dwi, name, ta
     other = put(tmp_path / name, table)
     (warning,) = warnings_of(dwi)
     assert f"disagrees with {other}" in warning
-    assert f"pass {option} {other}" in warning
+    assert f"{option} {other}" in warning
 
 
 @pytest.mark.parametrize(
@@ -218,7 +218,7 @@ def test_tables_in_and_beside_an_mrtrix_image(tmp_path, dwi):
     assert "is stored with others" in warnings_of(mif, bvecs=pair[0])[0]
     assert "dw_scheme" in warnings_of(mif, grad=put(tmp_path / "t", WORLD[::-1]))[0]
     put(pair[0], TURNED.T)
-    assert "dw_scheme disagrees with" in warnings_of(mif)[0]
+    assert "dw_scheme: it disagrees with" in warnings_of(mif)[0]
 
 
 @needs_real_scans

@@ -35,7 +35,7 @@ def test_only_spoilt_volumes_are_named_and_each_piece_of_advice_helps(tmp_path):
     dwi = write_scan(tmp_path, data, bvals, bvecs)
     said, plain = blame(tmp_path, dwi, "--exclude", "3")
     assert "3 slices of volumes 5, 17, most in slice 10 of volume 5 (-90%)" in said
-    assert said.endswith("Try --method robust, or --exclude 3,5,17")
+    assert said.endswith("Try --method robust, or pass --exclude 3,5,17")
 
     def error(found):
         return np.abs(found["FA"] - truth)[8:20, 8:24, 10].mean()

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from dtifit_psd.cli import options as shared
+from dtifit_psd.cli.remedies import accepted_by
 from dtifit_psd.models import DEFAULT_MODEL
 from dtifit_psd.models.map_choice import choose_maps
 
@@ -106,6 +107,7 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
         options["report"],
         ctx.meta["command"],
         optional_maps=choice.optional,
+        accepts=accepted_by(ctx.command),
     )
     only_gather = options["level"] == "group"
     force = options["force"] and not only_gather

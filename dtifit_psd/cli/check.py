@@ -7,6 +7,7 @@ import click
 
 from dtifit_psd.cli import options as shared
 from dtifit_psd.cli.messages import printable, say
+from dtifit_psd.cli.remedies import accepted_by
 from dtifit_psd.errors import InputError
 from dtifit_psd.notes import Notes, name_shape
 
@@ -54,7 +55,7 @@ def check(as_json: bool, write_bvecs: Path | None, **options: Any) -> None:
     from dtifit_psd.pipeline.scan import open_scan
     from dtifit_psd.qc.check import check_scan, write_corrected_table
 
-    scan = open_scan(shared.scan_inputs(options), Notes())
+    scan = open_scan(shared.scan_inputs(options), Notes(accept=[accepted_by(check)]))
     found = check_scan(scan, shared.jobs(options))
     if as_json:
         click.echo(record.as_json(found), nl=False)

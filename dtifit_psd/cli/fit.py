@@ -11,6 +11,7 @@ import click
 from dtifit_psd.cli import options as shared
 from dtifit_psd.cli.habits import is_image_name
 from dtifit_psd.cli.messages import announce_verdict, say, spoken_notes, summarise
+from dtifit_psd.cli.remedies import accepted_by
 from dtifit_psd.models.map_choice import choose_maps
 from dtifit_psd.models.settings import DEFAULT_MAPS, FitSettings
 from dtifit_psd.pipeline.request import Inputs, Outputs
@@ -58,6 +59,7 @@ def fit_and_summarise(
         from dtifit_psd.qc import load_reporter
 
         reporter, notes = load_reporter(report), spoken_notes()
+        notes.accept += [accepted_by(context.command)] if context else []
         record = run_fit(inputs, settings, outputs, notes, jobs, not quiet, reporter, head_start)
     if not quiet:
         summarise(record, outputs.prefix, time.perf_counter() - started)

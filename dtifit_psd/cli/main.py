@@ -17,7 +17,9 @@ from dtifit_psd.cli.fit import fit
 from dtifit_psd.cli.fsl import fsl
 from dtifit_psd.cli.launch import tune_interpreter
 from dtifit_psd.cli.messages import printable, say
-from dtifit_psd.errors import DtifitError, SettingError
+from dtifit_psd.cli.remedies import accepted_by
+from dtifit_psd.errors import LESS_MEMORY, DtifitError, SettingError
+from dtifit_psd.notes import Remedy
 from dtifit_psd.threads import BLAS_THREAD_VARIABLES
 from dtifit_psd.version import __version__
 
@@ -39,12 +41,13 @@ class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except DtifitError as error:
-            say(f"Error: {error}")
-            ctx.exit(2 if isinstance(error, SettingError) else 1)
+        except DtifitError as raised:
+            error = raised
         except MemoryError:
-            say("Error: out of memory. Request more, or fit less with --mask, --bmax or --maps.")
-            ctx.exit(1)
+            error = DtifitError("out of memory", Remedy("request more"), *LESS_MEMORY)
+        command = self.commands.get(ctx.invoked_subcommand or "", self)
+        say(f"Error: {error.offering(accepted_by(command))}")
+        raise click.exceptions.Exit(2 if isinstance(error, SettingError) else 1)
 
 
 def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:

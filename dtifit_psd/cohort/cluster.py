@@ -10,12 +10,13 @@ from contextlib import contextmanager, suppress
 from distributed import Client, Future, KilledWorker
 
 from dtifit_psd.cohort.stored_rows import Row
-from dtifit_psd.cohort.study_table import failed_row
 from dtifit_psd.cohort.task import Task, run_task
-from dtifit_psd.errors import DtifitError
+from dtifit_psd.errors import LESS_MEMORY, DtifitError
+from dtifit_psd.notes import Remedy
 from dtifit_psd.pipeline.workers import WorkerLost
 
 ANSWER_SECONDS = 120  # a scheduler that is silent for this long is lost
+KILLED = "Each Dask worker that tried this scan died, most often for lack of memory"
 IDLE_SECONDS = 2  # without a result, before asking whether there are workers
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,9 @@ def run_on_cluster(tasks: list[Task], scheduler: str, connect_seconds: float) ->
                     blamed.append(task)
             for task in blamed:
                 ((_, row),) = cluster.run([task])
-                yield row or failed_row(task.scan, _killed_its_workers())
+                yield row or task.failed(
+                    WorkerLost(KILLED, Remedy("give the workers more"), *LESS_MEMORY)
+                )
         except Exception as error:
             if client.status == "running" and not isinstance(error, OSError | CancelledError):
                 raise
@@ -44,13 +47,6 @@ def run_on_cluster(tasks: list[Task], scheduler: str, connect_seconds: float) ->
                 f"{scheduler}: lost the Dask scheduler. Unfinished scans stay pending: "
                 "start the cluster and run this again."
             ) from error
-
-
-def _killed_its_workers() -> WorkerLost:
-    return WorkerLost(
-        "Each Dask worker that tried this scan died, most often for lack of memory. "
-        "Give the workers more, or fit less with --mask or --maps."
-    )
 
 
 @contextmanager
@@ -120,7 +116,7 @@ class _Cluster:
                 return None
             except Exception as error:
                 if future.status == "error":
-                    return failed_row(task.scan, error)
+                    return task.failed(error)
                 if not isinstance(error, TimeoutError):
                     raise
             self._check_workers()  # the worker died with the result, so the scan runs again

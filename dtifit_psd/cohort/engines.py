@@ -5,7 +5,6 @@ from contextlib import closing
 from dataclasses import replace
 
 from dtifit_psd.cohort.stored_rows import Row
-from dtifit_psd.cohort.study_table import failed_row
 from dtifit_psd.cohort.task import Task, run_task
 from dtifit_psd.errors import DtifitError
 from dtifit_psd.pipeline.workers import run_tasks
@@ -19,7 +18,7 @@ def run_locally(tasks: list[Task], jobs: int) -> Generator[Row, None, None]:
         tasks = [replace(tasks[0], jobs=jobs)]
     with closing(run_tasks(run_task, tasks.__getitem__, len(tasks), jobs)) as results:
         for number, row in results:
-            yield failed_row(tasks[number].scan, row) if isinstance(row, Exception) else row
+            yield tasks[number].failed(row) if isinstance(row, Exception) else row
 
 
 def run_on_dask(tasks: list[Task], scheduler: str) -> Generator[Row, None, None]:

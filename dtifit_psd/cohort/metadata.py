@@ -26,7 +26,7 @@ def scan_sidecar(root: Path, scan: Found) -> Record:
 
 
 def pipeline_names(root: Path) -> list[str]:
-    """The pipelines that made the dataset, in lower case. BIDS puts its own maker first."""
+    """The pipelines that made the dataset, in lower case. The one that wrote it is first."""
     description = _read_object(root / DESCRIPTION)
     # Before BIDS 1.4 there was one PipelineDescription.
     named = description.get("GeneratedBy") or description.get("PipelineDescription")

@@ -1,8 +1,4 @@
-"""Read QSIPrep's tables in the right frame.
-
-BIDS and FSL reverse a .bvec's x axis where the image's determinant is positive. QSIPrep stores such
-images (LPS), and writes its .bvec in plain voxel axes. The .b beside it, in world axes, is right.
-"""
+"""Choose the table that gives true directions, for a study that may come from QSIPrep."""
 
 import re
 from dataclasses import dataclass, replace
@@ -19,16 +15,15 @@ from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.tables.agreement import compare_tables, count_entries
 from dtifit_psd.io.tables.choice import read_fsl_table, read_mrtrix_table
-from dtifit_psd.notes import Notes
+from dtifit_psd.io.tables.qsiprep import QSIPREP_AXES, has_qsiprep_name, is_qsiprep_pair
+from dtifit_psd.notes import Finding, Notes, Remedy
 from dtifit_psd.pipeline.request import Inputs
 
-QSIPREP_SPACES = ("ACPC", "T1w")
-MIRROR_X = np.diag([-1.0, 1, 1])
 FLIPS_THAT_MIRROR_X = ({"x"}, {"y", "z"})  # a direction's sign does not count
 
 
 class Origin(Enum):
-    """What a dataset's description says of its maker."""
+    """What a dataset's description says of the pipeline that made it."""
 
     QSIPREP = auto()
     DESCENDANT = auto()  # a later pipeline, which may have rewritten the tables
@@ -42,7 +37,7 @@ class Framed:
 
     inputs: Inputs
     repair: str | None = None
-    warning: str | None = None
+    warning: Finding | None = None
 
 
 def read_origin(root: Path) -> Origin:
@@ -59,11 +54,9 @@ def may_be_qsiprep(scan: Found, origin: Origin) -> bool:
     """By names alone, so that the files of other scans need not be opened."""
     if origin in (Origin.QSIPREP, Origin.DESCENDANT):
         return True
-    entities = scan.entities
     if scan.grad:
-        return origin is Origin.UNSTATED or entities.get("desc") == "preproc"
-    is_named_so = entities.get("desc") == "preproc" and entities.get("space") in QSIPREP_SPACES
-    return origin is Origin.UNSTATED and is_named_so
+        return origin is Origin.UNSTATED or scan.entities.get("desc") == "preproc"
+    return origin is Origin.UNSTATED and has_qsiprep_name(scan.dwi)
 
 
 def with_mrtrix_table(inputs: Inputs, grad: Path) -> Inputs:
@@ -92,11 +85,9 @@ def choose_frame(inputs: Inputs, grad: Path | None, origin: Origin) -> Framed:
     volumes = np.arange(count)
     if inputs.table.flip or not compare_tables(pair, world, volumes).turned.size:
         return Framed(inputs)
-    if origin is not Origin.QSIPREP:
-        # Nothing else says which table is right, so both must be just as QSIPrep leaves them.
-        in_voxel_axes = replace(pair, to_bvec_frame=MIRROR_X)
-        if grid.axes != "LPS" or compare_tables(in_voxel_axes, world, volumes):
-            return Framed(inputs)
+    # Where nothing else says which table is right, both must be just as QSIPrep leaves them.
+    if origin is not Origin.QSIPREP and not is_qsiprep_pair(pair, world, grid, volumes):
+        return Framed(inputs)
     text = f"{grad}: used in place of the .bvec, which QSIPrep does not write in FSL's frame"
     return Framed(with_mrtrix_table(inputs, grad), repair=text)
 
@@ -115,15 +106,18 @@ def _without_world_table(inputs: Inputs, grid: Grid, origin: Origin) -> Framed:
     if np.linalg.det(grid.affine[:3, :3]) < 0 or flips in FLIPS_THAT_MIRROR_X:
         return Framed(inputs)
     if origin is Origin.QSIPREP and not flips:
-        return Framed(
-            replace(inputs, table=replace(inputs.table, flip=("x",))),
-            warning=f"{inputs.bvecs}: fitted as with --flip x, since QSIPrep writes it in voxel "
-            "axes and there is no usable .b to confirm that. Restore the .b, or use --report",
+        inputs = replace(inputs, table=replace(inputs.table, flip=("x",)))
+        remedy = Remedy("use --report", "--report")
+        text = (
+            "fitted as with --flip x, since QSIPrep writes it in voxel axes and there is no usable "
+            ".b to confirm that"
         )
-    if origin is Origin.QSIPREP or (grid.axes == "LPS" and origin is not Origin.OTHER):
-        return Framed(
-            inputs,
-            warning=f"{inputs.bvecs}: read in FSL's frame. If it is still as QSIPrep wrote it, "
-            "directions are mirrored: restore the .b, or pass --flip x. --report checks the table",
-        )
-    return Framed(inputs)
+    elif origin is Origin.QSIPREP or (grid.axes == QSIPREP_AXES and origin is not Origin.OTHER):
+        remedy = Remedy("pass --flip x. --report checks the table", "--flip")
+        text = "read in FSL's frame. If it is still as QSIPrep wrote it, directions are mirrored"
+    else:
+        return Framed(inputs)
+    remedies = Remedy("restore the .b"), remedy
+    return Framed(
+        inputs, None, Finding("table", "qsiprep-frame", str(inputs.bvecs), text, remedies)
+    )

@@ -1,6 +1,6 @@
 """Recognise the images named _dwi that hold no diffusion series, so that they are no failures.
 
-The evidence must be positive. A series whose table is missing, short or all zero goes on to the
+Only a positive sign counts. A series whose table is missing, short or all zero goes on to the
 fit, which says what is wrong with it.
 """
 

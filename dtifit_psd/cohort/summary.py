@@ -5,18 +5,27 @@ from collections import Counter
 
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.io.output.tensor_formats import FORMATS
+from dtifit_psd.notes import Remedy, with_remedies
 
 DRAFT_ORDER = FORMATS["fsl"].order
 
 
 def remarks(row: Row) -> list[str]:
     """A scan's error, or its warnings and its verdict's causes, for showing beside its name."""
+    if findings := row.get("findings"):
+        return [_beside_name(finding, row["scan"]) for finding in findings]
     texts = [row["error"]] if "error" in row else row.get("warnings", []) + row.get("concerns", [])
     return list(dict.fromkeys(_without_leading_path(text, row["scan"]) for text in texts))
 
 
+def _beside_name(finding: Row, scan: str) -> str:
+    advice = with_remedies(finding["text"], map(Remedy, finding["remedies"]))
+    subject = os.path.basename(finding["subject"])
+    return advice if subject in ("", os.path.basename(scan)) else f"{subject}: {advice}"
+
+
 def _without_leading_path(text: str, scan: str) -> str:
-    """Most messages start with the path of the scan, or of a file beside it."""
+    """Errors, and the warnings that versions up to 0.2.1 stored, have no separate subject."""
     folder, name = os.path.split(scan)
     root, found, rest = text.partition(f"{folder}/")
     is_leading = found and (not root or (root.startswith("/") and ": " not in root))

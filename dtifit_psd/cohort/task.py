@@ -14,11 +14,11 @@ from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.sidecars import grid_fields
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.cohort.study_table import complete_row, failed_row
-from dtifit_psd.errors import InputError
+from dtifit_psd.errors import DtifitError, InputError
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.models.settings import FIRST_SETTINGS, FitSettings
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Accepts, Notes
 from dtifit_psd.pipeline.record import Record, read_record
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.run import run_fit
@@ -48,6 +48,7 @@ class Study:
     command: tuple[str, ...]
     origin: qsiprep.Origin = qsiprep.Origin.UNSTATED  # `plan_batch` reads it from the dataset
     optional_maps: tuple[str, ...] = ()  # those of `maps` that came only with "all"
+    accepts: Accepts = bool  # which remedies to offer; by default all
 
 
 def _identity(path: Path, is_image: bool) -> list[object]:
@@ -151,6 +152,11 @@ class Task:
                 return True
         return stored == self.fingerprint()
 
+    def failed(self, error: BaseException) -> Row:
+        if isinstance(error, DtifitError):
+            error = error.offering(self.study.accepts)
+        return failed_row(self.scan, error)
+
     def finished_row(self) -> Row | None:
         """The row of an earlier run, if that made every wanted file from the same inputs."""
         outputs = self.outputs()
@@ -169,11 +175,11 @@ class Task:
 def _fit(task: Task) -> Record:
     if task.problem:
         raise InputError(task.problem)
-    study, inputs, notes = task.study, task.inputs, Notes()
+    study, inputs, notes = task.study, task.inputs, Notes(accept=[task.study.accepts])
     if task.framed.repair:
         notes.repair(task.framed.repair, warn=False)
     if task.framed.warning:
-        notes.warn(task.framed.warning)
+        notes.add(task.framed.warning)
     outputs = replace(
         task.outputs({"command": study.command, "fingerprint": task.fingerprint()}),
         shared_fields=grid_fields(study.source, task.scan, bool(inputs.mask or inputs.auto_mask)),
@@ -187,7 +193,7 @@ def run_task(task: Task) -> Row:
     try:
         return complete_row(task.scan, _fit(task))
     except Exception as error:
-        return failed_row(task.scan, error)
+        return task.failed(error)
     finally:
         # The command collects rarely, and arrays caught in cycles would pile up over a study.
         gc.collect(generation=1)

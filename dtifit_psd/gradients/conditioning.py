@@ -6,7 +6,7 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.gradients import shells
 from dtifit_psd.gradients.directions import outer_products, tensor_design
 from dtifit_psd.gradients.shells import REFERENCE_B
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Notes, Remedy
 
 POOR_CONDITION = 10.0  # evenly spread directions give 1.58
 SINGULAR_CONDITION = 150.0  # a singular scheme, rounded to two decimals, gives more than this
@@ -48,8 +48,9 @@ def check_scheme(
     weighted = bvals > reference_b
     if not weighted.any():
         raise InputError(
-            f"{bvals_name}: none of the volumes used has b above {reference_b:g} s/mm2. "
-            "Check --b-units, --bmax and --shells, and that this is the diffusion series."
+            f"{bvals_name}: none of the volumes used has b above {reference_b:g} s/mm2",
+            Remedy("check --b-units, --bmax and --shells", "--bmax"),
+            Remedy("make sure that this is the diffusion series"),
         )
     if (spread := condition_number(outer_products(bvecs[weighted]))) > SINGULAR_CONDITION:
         raise InputError(
@@ -62,10 +63,9 @@ def check_scheme(
     condition = scheme_condition(bvals, bvecs, reference_b)
     if condition > POOR_CONDITION:
         which = "" if spread > POOR_CONDITION else " with strong weighting"
-        notes.warn(
-            f"{bvecs_name}: the directions{which} are poorly spread (condition number "
-            f"{condition:.1f}; 1.6 is ideal), so noise is amplified and FA is unreliable"
-        )
+        found = f"the directions{which} are poorly spread (condition number {condition:.1f}"
+        text = f"{found}; 1.6 is ideal), so noise is amplified and FA is unreliable"
+        notes.about_table("poor-directions", bvecs_name, text)
     return condition
 
 
@@ -81,7 +81,8 @@ def _check_without_references(
             "and no second shell to tell S0 from diffusivity. Include a b=0 volume."
         )
     if shells_are_close(bvals):
-        notes.warn(
-            f"{name}: the volumes used ({described}) have no reference volume, and their shells "
+        text = (
+            f"the volumes used ({described}) have no reference volume, and their shells "
             "are too close to tell S0 from diffusivity well, so MD and FA are unreliable"
         )
+        notes.about_table("close-shells", name, text)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.notes import Remedy
 
 REFERENCE_B = 50.0  # s/mm²; volumes up to here are references in every table
 HIGHEST_REFERENCE_B = 150.0  # crusher and imaging gradients give references up to about 110
@@ -96,7 +97,8 @@ def choose(
         if not members.any():
             raise InputError(
                 f"{name}: no volume is within {tolerance(shell):g} of b={shell:g}. "
-                f"The table has {describe(bvals, reference_b)}. Change --shells."
+                f"The table has {describe(bvals, reference_b)}",
+                Remedy("change --shells", "--shells"),
             )
         chosen |= members
     if options.bmax is not None:

@@ -14,8 +14,8 @@ from dtifit_psd.gradients.conditioning import check_scheme
 from dtifit_psd.gradients.directions import NO_DIRECTION, unit_directions
 from dtifit_psd.gradients.options import AXES, TableOptions
 from dtifit_psd.gradients.shells import REFERENCE_B, Shell
-from dtifit_psd.gradients.units import in_standard_units
-from dtifit_psd.notes import Notes, name_shape, name_volumes
+from dtifit_psd.gradients.units import CORRECT_OR_EXCLUDE, in_standard_units
+from dtifit_psd.notes import Notes, Remedy, name_shape, name_volumes
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,11 @@ class RawTable:
                 + ("Are bvals and bvecs swapped?" if swapped else "Give one b-value a volume.")
             )
         if bvecs.ndim != 2 or 3 not in bvecs.shape:
-            remedy = "Give three components a volume."
+            remedy = Remedy("give three components a volume")
             if 4 in bvecs.shape:
-                remedy = "If it is an MRtrix table, pass it as --grad."
-            raise InputError(
-                f"{self.bvecs_name}: found {name_shape(bvecs.shape)} numbers, where directions "
-                f"are 3xN or Nx3. {remedy}"
-            )
+                remedy = Remedy("if it is an MRtrix table, pass it as --grad", "--grad")
+            found = f"{self.bvecs_name}: found {name_shape(bvecs.shape)} numbers"
+            raise InputError(f"{found}, where directions are 3xN or Nx3", remedy)
         return bvals.ravel(), bvecs.T if len(bvecs) == 3 else bvecs
 
 
@@ -131,20 +129,19 @@ def _not_excluded(
         )
     used = np.flatnonzero(~np.isin(np.arange(volumes), exclude))
     if not used.size:
-        raise InputError(f"{image_name}: every volume is excluded. Shorten --exclude.")
+        remedy = Remedy("shorten --exclude", "--exclude")
+        raise InputError(f"{image_name}: every volume is excluded", remedy)
     # Only trailing volumes may lack entries: a gap elsewhere would shift the table unseen.
     if used[-1] < bvals == bvecs <= volumes:
         return used
-    remedy = "Check that the three come from the same series."
-    if bvals == bvecs == volumes - 1:
-        remedy = (
-            "The last volume is probably a trace image added by the scanner; "
-            f"if so, pass --exclude {volumes - 1}."
-        )
-    raise InputError(
+    counts = (
         f"{image_name} has {volumes} volumes, {raw.bvals_name} has {bvals} b-values and "
-        f"{raw.bvecs_name} has {bvecs} directions. {remedy}"
+        f"{raw.bvecs_name} has {bvecs} directions"
     )
+    if bvals == bvecs == volumes - 1:
+        cause = f"{counts}. The last volume is probably a trace image added by the scanner"
+        raise InputError(cause, Remedy(f"if so, pass --exclude {volumes - 1}", "--exclude"))
+    raise InputError(f"{counts}. Check that the three come from the same series.")
 
 
 def _directions_and_lengths(bvecs: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -166,8 +163,9 @@ def _reference_b(
         return options.b0_threshold
     found = shells.find_reference_b(bvals, bvecs)
     if found > REFERENCE_B:
-        text = f"{name}: volumes up to b={found:g} are references (--b0-threshold overrides this)"
-        notes.repair(text, warn=False)
+        remedy = Remedy(" (--b0-threshold overrides this)", "--b0-threshold")
+        text = f"{name}: volumes up to b={found:g} are references"
+        notes.repair(text + remedy.text if notes.accepts(remedy) else text, warn=False)
     return found
 
 
@@ -180,10 +178,8 @@ def _check_nan(
     notes: Notes,
 ) -> None:
     if (bad := is_nan & weighted).any():
-        raise InputError(
-            f"{name}: the direction of {name_volumes(used[bad])} is NaN or infinite, at "
-            f"b={bvals[bad][0]:g}. Correct it, or use --exclude."
-        )
+        found = f"{name}: the direction of {name_volumes(used[bad])} is NaN or infinite"
+        raise InputError(f"{found}, at b={bvals[bad][0]:g}", *CORRECT_OR_EXCLUDE)
     if is_nan.any():
         text = f"{name}: NaN read as no direction for reference {name_volumes(used[is_nan])}"
         notes.repair(text, warn=False)
@@ -204,22 +200,19 @@ def _warn_of_dropped_references(
             "0" if shell["b"] <= reference_b else str(shell["b"])
             for shell in shells.summarise(bvals[dropped], reference_b)
         )
-        notes.warn(
-            f"{name}: --shells leaves out {name_volumes(used[dropped])}, with b up to only "
-            f"{bvals[dropped].max():g}; add {listed} to it if they are references that you want"
-        )
+        which = f"{name_volumes(used[dropped])}, with b up to only {bvals[dropped].max():g}"
+        remedy = Remedy(f"add {listed} to it if they are references that you want", "--shells")
+        notes.about_table("references-dropped", name, f"--shells leaves out {which}", remedy)
 
 
 def _note_traces(
     numbers: np.ndarray, reference_b: float, has_references: bool, name: str, notes: Notes
 ) -> None:
-    text = (
-        f"{name}: left out {name_volumes(numbers)}: b above {reference_b:g} "
-        "with no direction marks a derived trace image"
-    )
-    if not has_references:
-        text += "; if they are the references, pass --bvec-norm scale-b to give them b=0"
-    notes.repair(text)
+    reason = f"b above {reference_b:g} with no direction marks a derived trace image"
+    advice = "if they are the references, pass --bvec-norm scale-b to give them b=0"
+    remedies = [] if has_references else [Remedy(advice, "--bvec-norm")]
+    text = f"left out {name_volumes(numbers)}: {reason}"
+    notes.about_table("trace-volumes", name, text, *remedies, repaired=True)
 
 
 def _check_lengths(
@@ -228,11 +221,15 @@ def _check_lengths(
     error = np.abs(length - 1)
     if not (error > 1e-4).any():
         return
-    found = f"{name}: directions have lengths from {length.min():.4g} to {length.max():.4g}"
+    found = f"directions have lengths from {length.min():.4g} to {length.max():.4g}"
     if bvec_norm is None and (far := error > 0.05 + 1e-6).any():
         raise InputError(
-            f"{found}, far from 1 in {name_volumes(used[far])}. Pass --bvec-norm ignore if the "
-            "b-values are right, or --bvec-norm scale-b if the lengths encode them (b x length^2)."
+            f"{name}: {found}, far from 1 in {name_volumes(used[far])}",
+            Remedy("pass --bvec-norm ignore if the b-values are right", "--bvec-norm"),
+            Remedy("--bvec-norm scale-b if the lengths encode them (b x length^2)", "--bvec-norm"),
         )
-    notable = bool(error.max() > 0.01 + 1e-6)
-    notes.repair(f"{found}; normalised, b-values unchanged", warn=notable)
+    text = f"{found}; normalised, b-values unchanged"
+    if error.max() > 0.01 + 1e-6:
+        notes.about_table("direction-lengths", name, text, repaired=True)
+    else:
+        notes.repair(f"{name}: {text}", warn=False)

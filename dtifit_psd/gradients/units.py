@@ -4,11 +4,12 @@ import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.gradients.options import B_UNITS
-from dtifit_psd.notes import Notes, name_volumes
+from dtifit_psd.notes import Notes, Remedy, name_volumes
 
 LARGEST_B = 2e5  # s/mm²; beyond any imaging gradient
 GE_OFFSET = 1e9  # some GE software adds this to b in its private DICOM field
 OFFSET_RANGE = (100, 20_000)  # s/mm²; of the largest b that is believed to lie beneath the offset
+CORRECT_OR_EXCLUDE = Remedy("correct it"), Remedy("use --exclude", "--exclude")
 
 
 def _has_ge_offset(bvals: np.ndarray) -> bool:
@@ -33,26 +34,29 @@ def in_standard_units(
     if (bad := ~(np.isfinite(bvals) & (bvals >= 0))).any():
         raise InputError(
             f"{name}: the b-value of {name_volumes(numbers[bad])} is {bvals[bad][0]:g}. "
-            "It must be zero or more: correct it, or use --exclude."
+            "It must be zero or more",
+            *CORRECT_OR_EXCLUDE,
         )
     largest = bvals.max()
     if units in (None, "s/mm2") and _has_ge_offset(bvals):
-        notes.repair(
-            f"{name}: the largest b-value is {largest:.0f}; read as {largest - GE_OFFSET:g} s/mm2 "
-            "plus GE's offset of 1e9 (--b-units s/m2 overrides this)"
-        )
+        read = f"read as {largest - GE_OFFSET:g} s/mm2 plus GE's offset of 1e9"
+        text = f"the largest b-value is {largest:.0f}; {read}"
+        remedy = Remedy("--b-units s/m2 overrides this", "--b-units")
+        notes.about_table("ge-offset", name, text, remedy, repaired=True)
         return bvals % GE_OFFSET, None if units else "s/mm2 plus GE's offset"
 
     chosen = units or _guess_units(largest)
     guessed = chosen if units is None and chosen != "s/mm2" else None
-    if chosen != "s/mm2":
-        text = (
-            f"{name}: the largest b-value is {largest:g}; read as {chosen} and converted to s/mm2"
-        )
-        notes.repair(f"{text} (--b-units overrides this)" if guessed else text, warn=bool(guessed))
+    text = f"the largest b-value is {largest:g}; read as {chosen} and converted to s/mm2"
+    if guessed:
+        remedy = Remedy("--b-units overrides this", "--b-units")
+        notes.about_table("guessed-units", name, text, remedy, repaired=True)
+    elif chosen != "s/mm2":
+        notes.repair(f"{name}: {text}", warn=False)
     if largest * B_UNITS[chosen] > LARGEST_B:
         raise InputError(
-            f"{name}: a b-value of {largest:g} {chosen} is beyond any scanner. "
-            "Check the file for numbers run together, or set --b-units."
+            f"{name}: a b-value of {largest:g} {chosen} is beyond any scanner",
+            Remedy("check the file for numbers run together"),
+            Remedy("set --b-units", "--b-units"),
         )
     return bvals * B_UNITS[chosen], guessed

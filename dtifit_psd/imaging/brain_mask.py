@@ -3,8 +3,9 @@
 import numpy as np
 
 from dtifit_psd.imaging import morphology
-from dtifit_psd.notes import Notes, name_shape
+from dtifit_psd.notes import Notes, Remedy, name_shape
 
+# The sizes and limits here are chosen, and are tested on real heads in tests/test_brain_mask.py.
 WORKING_VOXELS = 100_000  # the mask is found on a grid of about this size
 MEDIAN_WIDTH = 5  # in voxels of that grid
 BRIDGE_RADIUS = 2  # likewise
@@ -18,7 +19,10 @@ LEAST_SLAB_LITRES = 0.8  # of a mask that the image cuts at both ends
 LEAST_EXTENT_MM, LEAST_EXTENT_VOXELS = 50, 10
 CUT_SHARE = 0.4  # of the mask's largest section, on the image's edge
 LEAST_CONTRAST = 1.25  # of tissue over air
-REMEDY = "Look at the mask (--maps mask), and give your own with --mask FILE if it is wrong"
+REMEDIES = (
+    Remedy("look at the mask (--maps mask)", "--maps"),
+    Remedy("give your own with --mask FILE", "--mask", "FILE"),
+)
 
 
 def brain_mask(
@@ -45,7 +49,8 @@ def brain_mask(
             _not_a_head(_flat_contrast(coarse, threshold) or _odd_shape(mask, voxel_size)),
         ]
     if notes is not None and any(concerns) and mask.any():
-        notes.warn(f"{name}: --mask auto {'; it '.join(filter(None, concerns))}. {REMEDY}")
+        text = f"--mask auto {'; it '.join(filter(None, concerns))}"
+        notes.about_scan("doubtful-mask", name, text, *REMEDIES)
     return mask
 
 

@@ -21,9 +21,12 @@ def is_usable(affine: np.ndarray) -> bool:
     return bool(lengths.min() > 1e-30 and abs(np.linalg.det(affine[:3, :3] / lengths)) > 1e-3)
 
 
-def unoriented_grid(shape: tuple[int, ...], spacing: np.ndarray, name: str, notes: Notes) -> Grid:
-    """For an image that gives only its voxels' size. `name` says which, and what it lacks."""
-    notes.warn(f"{name}, so left and right are unknown; assumed LAS")
+def unoriented_grid(
+    shape: tuple[int, ...], spacing: np.ndarray, name: str, notes: Notes, lacks: str = "orientation"
+) -> Grid:
+    """For an image that gives only its voxels' size."""
+    text = f"it has no {lacks}, so left and right are unknown; assumed LAS"
+    notes.about_scan("unoriented", name, text)
     affine = np.diag([-spacing[0], spacing[1], spacing[2], 1.0])
     affine[:3, 3] = -affine[:3, :3] @ (np.array(shape) - 1) / 2
     return Grid(shape, affine, oriented=False)
@@ -52,7 +55,8 @@ def length_unit(
     smallest, (least, most) = spacing.min(), IMAGING_VOXELS
     if least <= smallest * millimetres <= most or not least <= smallest <= most:
         return millimetres
-    notes.repair(f"{name}: its header gives voxels of {smallest:.3g} {unit}; read as mm")
+    text = f"its header gives voxels of {smallest:.3g} {unit}; read as mm"
+    notes.about_scan("length-unit", name, text, repaired=True)
     return 1.0
 
 
@@ -81,12 +85,12 @@ def read_grid(header: NiftiHeader, shape: tuple[int, ...], name: str, notes: Not
             forms.append(Grid(shape, affine, oriented=True))
         else:
             header[f"{form}_code"] = 0
-            notes.repair(f"{name}: its {form} is degenerate, and was ignored")
+            text = f"its {form} is degenerate, and was ignored"
+            notes.about_scan("degenerate-form", name, text, repaired=True)
     if not forms:
-        return unoriented_grid(shape, spacing * unit, f"{name}: it has no sform or qform", notes)
+        return unoriented_grid(shape, spacing * unit, name, notes, "sform or qform")
     if len(forms) == 2 and not forms[0].coincides(forms[1]):
-        notes.warn(
-            f"{name}: its sform ({forms[0]}) and qform ({forms[1]}) disagree; the sform is used, "
-            "but some tools prefer the qform"
-        )
+        found = f"its sform ({forms[0]}) and qform ({forms[1]}) disagree"
+        text = f"{found}; the sform is used, but some tools prefer the qform"
+        notes.about_scan("forms-disagree", name, text)
     return forms[0]

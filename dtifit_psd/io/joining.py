@@ -10,7 +10,7 @@ from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.gradients.shells import REFERENCE_B
 from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.io.image import Image, count_volumes
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Notes, Remedy
 
 OTHER_UNIT = 200  # b-values this many times smaller than another series' may be in another unit
 
@@ -52,12 +52,14 @@ def _entries(
     unlisted = range(first_volume + len(bvals), first_volume + image.volumes)
     if len(bvals) == len(bvecs) <= image.volumes and set(unlisted) <= set(exclude):
         return np.pad(bvals, (0, len(unlisted))), np.pad(bvecs, ((0, len(unlisted)), (0, 0)))
-    remedy = "Give each series its own table, in the order of the images."
+    remedy = Remedy("give each series its own table, in the order of the images")
     if len(bvals) == len(bvecs) == image.volumes - 1:
-        remedy = f"If its last volume is the scanner's trace image, pass --exclude {unlisted[0]}."
+        advice = f"if its last volume is the scanner's trace image, pass --exclude {unlisted[0]}"
+        remedy = Remedy(advice, "--exclude")
     raise InputError(
         f"{image.path} has {image.volumes} volumes, {table.bvals_name} has {len(bvals)} b-values "
-        f"and {table.bvecs_name} has {len(bvecs)} directions. {remedy}"
+        f"and {table.bvecs_name} has {len(bvecs)} directions",
+        remedy,
     )
 
 

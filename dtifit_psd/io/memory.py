@@ -59,7 +59,7 @@ def _own_geometry(
         if affine is None or np.allclose(affine, header.get_best_affine(), atol=1e-4):
             return header, grid
     if affine is None:
-        grid = unoriented_grid(shape, np.ones(3), f"{name}: it has no affine", notes)
+        grid = unoriented_grid(shape, np.ones(3), name, notes, "affine")
     else:
         grid = oriented_grid(shape, np.array(affine, float), Path(name))
     return nifti_geometry(grid), grid

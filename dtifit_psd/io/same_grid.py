@@ -71,10 +71,11 @@ def line_up(scan: Image, other: Image, notes: Notes) -> np.ndarray | None:
                 f"{other.path} is on another grid ({other.grid}) than {scan.path} ({scan.grid}). "
                 + _advice(scan, other, mapping)
             )
-        notes.repair(
-            f"{other.path}: its header makes its voxels {scale:g} times the size of the scan's, "
+        text = (
+            f"its header makes its voxels {scale:g} times the size of the scan's, "
             "but they are as many; taken voxel for voxel"
         )
+        notes.about_scan("scaled-header", other.path, text, repaired=True)
     if np.array_equal(mapping, np.eye(4)):
         return None
     text = f"{other.path}: stored as {other.grid.axes}; lined up with the scan's {scan.grid.axes}"

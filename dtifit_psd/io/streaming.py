@@ -3,15 +3,16 @@
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from math import ceil
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from dtifit_psd.errors import InputError
+from dtifit_psd.errors import LESS_MEMORY, InputError
 from dtifit_psd.io.files import skip
 from dtifit_psd.io.image import Image
+from dtifit_psd.notes import Remedy
 from dtifit_psd.resources import granted_memory
 
 BLOCK_BYTES = 1 << 20
@@ -23,10 +24,9 @@ Consumer = Callable[[int, np.ndarray], object]
 def require_memory(image: Image, size: int) -> None:
     """Raise InputError if `size` bytes are more than this process has been granted."""
     if size > 2**26 and size > (limit := granted_memory()):
-        raise InputError(
-            f"{image.path}: it needs {size / 1e9:.1f} GB of memory, and the limit here is "
-            f"{limit / 1e9:.1f} GB. Request more, or fit less with --mask or --bmax."
-        )
+        needs = f"{image.path}: it needs {size / 1e9:.1f} GB of memory"
+        cause = f"{needs}, and the limit here is {limit / 1e9:.1f} GB"
+        raise InputError(cause, Remedy("request more"), *LESS_MEMORY[:2])
 
 
 def allocate(image: Image, rows: int, columns: int) -> np.ndarray:
@@ -53,9 +53,13 @@ def fill(stream: BinaryIO, buffer: np.ndarray, image: Image, number: int | None)
         raise _truncated(image, number)
 
 
-def _verify_checksum(stream: BinaryIO, image: Image) -> None:
-    if image.compressed:
-        skip(stream, sys.maxsize)
+@contextmanager
+def _open_voxels(image: Image, ahead: bool = False) -> Iterator[Any]:
+    with image.open_content(ahead) as stream:
+        skip(stream, image.offset)
+        yield stream
+        if image.compressed:  # the checksum comes at the end
+            skip(stream, sys.maxsize)
 
 
 def stream_blocks(image: Image, used: np.ndarray) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
@@ -69,15 +73,13 @@ def stream_blocks(image: Image, used: np.ndarray) -> Iterator[tuple[np.ndarray, 
     row_of[used] = np.arange(len(used))
     run = cell * max(1, BLOCK_BYTES // (groups.shape[1] * cell * image.dtype.itemsize))
     buffer = allocate(image, groups.shape[1], min(run, image.grid.size)).ravel()
-    with image.open_content() as stream:
-        skip(stream, image.offset)
+    with _open_voxels(image) as stream:
         for rows in row_of[groups]:
             wanted = slice(None) if (rows >= 0).all() else rows >= 0
             for first in range(0, image.grid.size, run):
                 cells = buffer[: len(rows) * min(run, image.grid.size - first)]
                 fill(stream, cells, image, None)
                 yield rows[wanted], first, image.layout.by_volume(cells)[wanted]
-        _verify_checksum(stream, image)
 
 
 def _read_run(stream: Any, image: Image, number: int, most: int) -> np.ndarray:
@@ -99,8 +101,7 @@ def stream_runs(
     With each come its volume's position in `used`, and the number of its first voxel.
     """
     rows, size = {number: row for row, number in enumerate(used.tolist())}, image.grid.size
-    with image.open_content(ahead=jobs > 1) as stream:
-        skip(stream, image.offset)
+    with _open_voxels(image, ahead=jobs > 1) as stream:
         for number in range(image.volumes):
             first = 0
             while first < size:
@@ -108,7 +109,6 @@ def stream_runs(
                 if number in rows:
                     yield rows[number], first, run
                 first += len(run)
-        _verify_checksum(stream, image)
 
 
 def _stream_interleaved(image: Image, used: np.ndarray, consume: Consumer) -> None:
@@ -128,14 +128,12 @@ def _read_volumes(
     """Each volume in use with its row, in so many `buffers` by turns."""
     rows = {number: row for row, number in enumerate(used.tolist())}
     volumes = deque(allocate(image, buffers, image.grid.size))
-    with image.open_content(ahead) as stream:
-        skip(stream, image.offset)
+    with _open_voxels(image, ahead) as stream:
         for number in range(image.volumes):
             fill(stream, volumes[0], image, number)
             if number in rows:
                 yield rows[number], volumes[0]
                 volumes.rotate()
-        _verify_checksum(stream, image)
 
 
 def _stream_consecutive(image: Image, used: np.ndarray, consume: Consumer, jobs: int) -> None:

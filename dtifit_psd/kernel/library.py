@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dtifit_psd.errors import SettingError
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Notes, Remedy
 
 CHOICE_VARIABLE = "DTIFIT_PSD_KERNEL"
 TWIN = "numpy"
@@ -59,10 +59,9 @@ def describe() -> str:
 
 def warn_if_missing(notes: Notes) -> None:
     if not active() and not instruction_sets():
-        notes.warn(
-            "the C kernel is not built, so the fit runs in NumPy, with the same results but more "
-            "slowly; reinstall where GCC or Clang is available"
-        )
+        cost = "the fit runs in NumPy, with the same results but more slowly"
+        remedy = Remedy("reinstall where GCC or Clang is available")
+        notes.about_run("no-kernel", "", f"the C kernel is not built, so {cost}", remedy)
 
 
 def routine(name: str) -> Callable[..., Any]:

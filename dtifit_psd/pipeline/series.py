@@ -4,7 +4,6 @@ Joining and comparing tables are imported where they are needed, to keep start-u
 """
 
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,10 +16,9 @@ from dtifit_psd.io.image import Image
 from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.tables.choice import ChosenTable, choose_table
 from dtifit_psd.io.tables.other_tables import nifti_twin, unused_tables
-from dtifit_psd.notes import Notes, name_shape
+from dtifit_psd.io.tables.qsiprep import QSIPREP_AXES, has_qsiprep_name
+from dtifit_psd.notes import Notes, Remedy, name_shape
 from dtifit_psd.pipeline.request import Inputs, Series
-
-QSIPREP_NAME = r"_space-(ACPC|T1w)_(.*_)?desc-preproc_dwi\."
 
 
 def open_series(
@@ -42,7 +40,7 @@ def open_series(
     real_paths = [os.path.realpath(series.dwi) for series in inputs.series]
     for number, series in enumerate(inputs.series):
         if real_paths[number] in real_paths[:number]:
-            notes.warn(f"{series.dwi}: it is given twice, so its volumes count twice")
+            notes.about_scan("twice", series.dwi, "it is given twice, so its volumes count twice")
     return image
 
 
@@ -67,12 +65,14 @@ def _question_table(
         warn_of_conflicts(image, chosen, beside, options, notes)
     found_unasked = chosen.bvecs and not (series.bvecs or options.flip)
     has_world_table = any(file.path.suffix == ".b" for file in beside)
-    like_qsiprep = re.search(QSIPREP_NAME, image.path.name)
-    if found_unasked and like_qsiprep and not has_world_table and image.grid.axes == "LPS":
-        notes.warn(
-            f"{chosen.bvecs}: named and stored like QSIPrep's output, whose .bvec has x the other "
-            "way from FSL's. If it is that, V1 is mirrored: pass its .b as --grad, or --flip x"
+    like_qsiprep = has_qsiprep_name(image.path) and image.grid.axes == QSIPREP_AXES
+    if found_unasked and like_qsiprep and not has_world_table:
+        text = (
+            "named and stored like QSIPrep's output, whose .bvec has x the other way from FSL's. "
+            "If it is that, V1 is mirrored"
         )
+        remedies = Remedy("pass its .b as --grad", "--grad"), Remedy("use --flip x", "--flip")
+        notes.about_table("qsiprep-frame", chosen.bvecs, text, *remedies)
 
 
 def _covers_all(inputs: Inputs, table: RawTable, joined: Image) -> bool:

@@ -15,9 +15,11 @@ from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
 from dtifit_psd.errors import DtifitError
+from dtifit_psd.notes import Remedy
 from dtifit_psd.threads import single_threaded_blas as single_threaded_blas
 
 GRACE_SECONDS = 2
+FEWER_JOBS = Remedy("lower --jobs", "--jobs")
 HANDLED = {signal.SIGINT, signal.SIGTERM}
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -72,9 +74,8 @@ class _Worker:
         try:
             self.process.start()
         except OSError as error:
-            raise DtifitError(
-                f"Cannot start a worker process: {error.strerror}. Lower --jobs."
-            ) from error
+            text = f"Cannot start a worker process: {error.strerror}"
+            raise DtifitError(text, FEWER_JOBS) from error
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, before)
         theirs.close()
@@ -91,10 +92,8 @@ class _Worker:
             self.stop()
             code = self.process.exitcode
             cause = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
-            return WorkerLost(
-                f"A worker process {cause}, most often for lack of memory. "
-                "Request more memory, or lower --jobs."
-            )
+            text = f"A worker process {cause}, most often for lack of memory"
+            return WorkerLost(text, Remedy("request more memory"), FEWER_JOBS)
 
     def stop(self) -> None:
         self.process.terminate()  # which lets it remove its temporary files

@@ -1,18 +1,19 @@
 """Whether the contrast between volumes is what the table's directions would give.
 
 A whole brain is about equally bright in every direction, so these checks look within voxels. Each
-returns what it found, in words, or None.
+returns its finding, or None.
 """
 
 import numpy as np
 
-from dtifit_psd.gradients.directions import outer_products
+from dtifit_psd.fitting.leave_one_out import residual_projector
+from dtifit_psd.gradients.directions import outer_products, tensor_design
 from dtifit_psd.imaging.subsampling import median
-from dtifit_psd.notes import name_volumes
-from dtifit_psd.plausibility.brightness import MOST_SHIFT, SMOOTH_B, residual_maker
+from dtifit_psd.notes import Finding, Remedy, name_volumes
+from dtifit_psd.plausibility.brightness import MOST_SHIFT, SMOOTH_B
 from dtifit_psd.plausibility.tissue_sample import TissueSample
 
-ANISOTROPY = 5  # a tensor's degrees of freedom, besides its size
+ANISOTROPY = 5  # a tensor's degrees of freedom, besides its size. The limits below are chosen.
 LEAST_DIRECTIONS, LEAST_VOXELS = 10, 150
 LEAST_CONTRAST = 0.05  # in the log signal; artefacts give an isotropic phantom less
 # The share of the strongest five patterns' variance that a table explains: near 1 if it is right.
@@ -21,7 +22,7 @@ SWAP_GAIN = 2.5  # volumes' worth of residual that exchanging two entries must r
 LEAST_NOISE = 0.005  # in the log signal; with less, volumes may be equal by symmetry
 
 
-def repeated_volumes(sample: TissueSample) -> str | None:
+def repeated_volumes(sample: TissueSample) -> Finding | None:
     """Volumes that are copies of an earlier one, though their table entries differ."""
     table, (volumes, log_signal) = sample.table, sample.complete
     weighting = table.bvals[:, None] * outer_products(table.bvecs)
@@ -34,16 +35,18 @@ def repeated_volumes(sample: TissueSample) -> str | None:
     if not copies:
         return None
     if len(first_with) > 1:
-        matrix = np.column_stack([np.ones(len(weighting)), table.bvals**2, weighting])[volumes]
-        maker = residual_maker(matrix)
-        is_exact = np.sqrt(np.mean((maker @ log_signal) ** 2)) < LEAST_NOISE
+        matrix = np.column_stack([tensor_design(table.bvals, table.bvecs), table.bvals**2])
+        projector = residual_projector(matrix[volumes])
+        is_exact = np.sqrt(np.mean((projector @ log_signal) ** 2)) < LEAST_NOISE
         is_uniform = np.ptp(log_signal, axis=1).max() < LEAST_NOISE
-        if is_exact and (np.trace(maker) > 0.5 or is_uniform):
+        if is_exact and (np.trace(projector) > 0.5 or is_uniform):
             return None
-    return (
+    return Finding.of_scan(
+        "repeated-volumes",
         f"the image repeats itself where the table does not: {name_volumes(copies)} "
-        f"identical to {name_volumes(sorted(set(copies.values())))}. Convert the series again, "
-        "or leave the copies out with --exclude"
+        f"identical to {name_volumes(sorted(set(copies.values())))}",
+        Remedy("convert the series again"),
+        Remedy("leave the copies out with --exclude", "--exclude"),
     )
 
 
@@ -58,8 +61,7 @@ class _Patterns:
         self.moments = contrast @ contrast.T
         self.spectrum = np.linalg.eigvalsh(self.moments)[1:]  # without the mean, which is gone
         self.noise = median(self.spectrum[:-ANISOTROPY])
-        model = np.column_stack([np.ones(len(directions)), outer_products(directions)])
-        self.maker = residual_maker(model)
+        self.projector = residual_projector(tensor_design(np.ones(len(directions)), directions))
 
     @property
     def are_clear(self) -> bool:
@@ -67,7 +69,7 @@ class _Patterns:
 
     def residual(self, order: np.ndarray) -> float:
         """The variance that tensors leave, if volume n has the table's direction order[n]."""
-        return float(np.vdot(self.maker[np.ix_(order, order)], self.moments))
+        return float(np.vdot(self.projector[np.ix_(order, order)], self.moments))
 
     def explained(self, order: np.ndarray) -> float:
         """1 if the directions explain all that five patterns can, and 0 if no more than chance."""
@@ -81,8 +83,8 @@ class _Patterns:
         def distances(matrix: np.ndarray) -> np.ndarray:
             return matrix.diagonal()[:, None] + matrix.diagonal() - matrix - matrix.T
 
-        change = distances(self.maker) * distances(self.moments)
-        change -= 2 * distances(self.maker @ self.moments)
+        change = distances(self.projector) * distances(self.moments)
+        change -= 2 * distances(self.projector @ self.moments)
         pair = np.array(np.unravel_index(change.argmin(), change.shape))
         order = np.arange(len(change))
         order[pair] = pair[::-1]
@@ -115,7 +117,7 @@ def _better_order(patterns: _Patterns, numbers: np.ndarray) -> str | None:
     return None
 
 
-def shuffled_directions(sample: TissueSample) -> str | None:
+def shuffled_directions(sample: TissueSample) -> Finding | None:
     """Directions that are out of order within a shell, which leaves its brightness as it is."""
     table, (volumes, log_signal) = sample.table, sample.complete
     shells = [np.isin(volumes, shell) & ~table.reference[volumes] for shell in table.shells]
@@ -127,8 +129,7 @@ def shuffled_directions(sample: TissueSample) -> str | None:
             break
         patterns = _Patterns(log_signal[members], table.bvecs[volumes[members]])
         if patterns.are_clear and (found := _better_order(patterns, table.used[volumes[members]])):
-            return (
-                f"{found}. Check that the table is this scan's and in the image's order, and that "
-                "the volumes are aligned"
-            )
+            advice = "check that the table is this scan's and in the image's order"
+            remedy = Remedy(f"{advice}, and that the volumes are aligned")
+            return Finding.of_scan("shuffled-directions", found, remedy)
     return None

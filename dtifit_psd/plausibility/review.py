@@ -5,15 +5,16 @@ import numpy as np
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting import tensors
 from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.diffusivities import TISSUE_MD
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.models.fsl.conventions import conventions_for
-from dtifit_psd.notes import Notes, name_volumes
+from dtifit_psd.notes import Finding, Notes, Remedy, name_volumes
 from dtifit_psd.plausibility import brightness, contrast
 from dtifit_psd.plausibility.summary import SampleSummary
 from dtifit_psd.plausibility.tissue_sample import TissueSample
 
+# All are chosen.
 LEAST_VOXELS = 16  # fewer cannot speak for a scan
-BELIEVABLE_MD = (5e-5, 4e-3)  # mm²/s; from cold fixed tissue to beyond free water
 LEAST_FALL = 0.03  # of the log signal, from the references to the highest shell
 MOSTLY = 0.5
 EMPTY_VOLUME = 0.3  # of the tissue
@@ -46,8 +47,8 @@ def review(
         _warn_of_empty_volumes(sample, summary, name, notes)
         # One fault sets off several checks, so only the most specific speaks.
         summary.finding = _contradiction(sample) or _unlike_tissue(sample)
-    if summary.finding and not (gains_differ and brightness.UNEQUAL_GAIN in summary.finding):
-        notes.warn(f"{name}: {summary.finding}")
+    if summary.finding and not (gains_differ and summary.finding.code == "unequal-gain"):
+        notes.add(summary.finding._replace(subject=name))
 
 
 def _warn_of_stored_values(
@@ -56,28 +57,32 @@ def _warn_of_stored_values(
     counts = summary.counts
     if counts["wrapped"]:
         outcome = "They were restored" if mended else "Convert it again as float32"
-        notes.repair(
-            f"{name}: {counts['wrapped']:,} voxels have large negative samples, which mark integer "
+        text = (
+            f"{counts['wrapped']:,} voxels have large negative samples, which mark integer "
             f"wrap-around: unsigned values stored as signed. {outcome}"
         )
+        notes.about_scan("wrapped", name, text, repaired=True)
     if counts["wrapped_negative"]:
-        notes.warn(
-            f"{name}: {counts['wrapped_negative']:,} dim voxels have a weighted sample near the "
+        text = (
+            f"{counts['wrapped_negative']:,} dim voxels have a weighted sample near the "
             "largest integer, which marks wrap-around: negative values stored as unsigned. Their "
             "maps are wrong; repeat the preprocessing with float32 output"
         )
+        notes.about_scan("wrapped-negative", name, text)
     if counts["clipped"] > NOTABLE_SHARE * voxels:
-        notes.warn(
-            f"{name}: {counts['clipped']:,} voxels have samples clipped at the largest integer, "
+        text = (
+            f"{counts['clipped']:,} voxels have samples clipped at the largest integer, "
             "so their MD is too low. Convert or preprocess it again as float32"
         )
+        notes.about_scan("clipped", name, text)
     lost = counts["failed_for_fill"] + counts["unresolved"]
     if lost > NOTABLE_SHARE * voxels:
-        notes.warn(
-            f"{name}: {lost:,} bright voxels have zeros that look like the padding left by "
+        text = (
+            f"{lost:,} bright voxels have zeros that look like the padding left by "
             "resampling, and too few other samples to give a tensor. Mask out those in the "
             "`implausible` map, and those with status 16"
         )
+        notes.about_scan("padding", name, text)
 
 
 def _warn_of_empty_volumes(
@@ -85,13 +90,14 @@ def _warn_of_empty_volumes(
 ) -> None:
     empty = (sample.missing_share > EMPTY_VOLUME) & (summary.filled >= EMPTY_VOLUME * len(sample))
     if empty.any():
-        notes.warn(
-            f"{name}: up to {sample.missing_share[empty].max():.0%} of the tissue is zero in "
+        text = (
+            f"up to {sample.missing_share[empty].max():.0%} of the tissue is zero in "
             f"{name_volumes(sample.table.used[empty])}; those samples were dropped"
         )
+        notes.about_scan("empty-volumes", name, text)
 
 
-def _contradiction(sample: TissueSample) -> str | None:
+def _contradiction(sample: TissueSample) -> Finding | None:
     volumes, log_signal = sample.complete
     if log_signal.shape[1] < LEAST_VOXELS or len(volumes) < 7:
         return None
@@ -102,32 +108,36 @@ def _contradiction(sample: TissueSample) -> str | None:
         or brightness.misplaced_references(levels)
         or brightness.unequal_references(levels)
         or brightness.misordered_shells(levels)
-        or brightness.stray_volumes(levels)
+        or brightness.outlying_volumes(levels)
         or contrast.shuffled_directions(sample)
     )
 
 
-def _unlike_tissue(sample: TissueSample) -> str | None:
+def _unlike_tissue(sample: TissueSample) -> Finding | None:
     table, fitted = sample.table, sample.tensors
     if not fitted.size:
         return None
     md = median(tensors.trace(fitted)) / 3
     if md * np.ptp(table.bvals) < LEAST_FALL:
-        return (
+        return Finding.of_scan(
+            "no-decay",
             "the signal does not fall with b in most of the tissue, so the maps mean nothing. "
-            "Check that this is the original diffusion series, with its own table"
+            "Check that this is the original diffusion series, with its own table",
         )
-    if not BELIEVABLE_MD[0] <= md <= BELIEVABLE_MD[1]:
+    if not TISSUE_MD[0] <= md <= TISSUE_MD[1]:
         found = f"a median MD of {md:.2g} mm2/s, where tissue has about 0.0007"
         if table.guessed_units:
             raise InputError(
-                f"{table.name}: read as {table.guessed_units}, the b-values give {found}. Correct "
-                "them to s/mm2, or insist on their units with --b-units."
+                f"{table.name}: read as {table.guessed_units}, the b-values give {found}",
+                Remedy("correct them to s/mm2"),
+                Remedy("insist on their units with --b-units", "--b-units"),
             )
-        return f"the b-values give {found}. Check their units, and the image's scaling"
+        remedy = Remedy("check their units, and the image's scaling")
+        return Finding.of_scan("implausible-md", f"the b-values give {found}", remedy)
     if (share := 1 - tensors.is_definite(fitted).mean()) > MOSTLY and len(sample) >= LEAST_VOXELS:
-        return (
+        return Finding.of_scan(
+            "mostly-indefinite",
             f"{share:.0%} of the tissue has a negative eigenvalue before the constraint, so FA is "
-            "far too high. Check the table and the volumes' alignment; otherwise noise dominates"
+            "far too high. Check the table and the volumes' alignment; otherwise noise dominates",
         )
     return None

@@ -32,14 +32,15 @@ def _warn_of_causes(
     # Where the fit has found that the samples contradict the table, that explains the rest.
     explained = fitted.summary.finding is not None
     if axes.verdict != "ok":
-        scan.notes.warn(f"{scan.raw_table.bvecs_name}: {axes.finding}")
+        code = "wrong-axes" if axes.verdict == "wrong" else "untested-axes"
+        scan.notes.about_table(code, scan.raw_table.bvecs_name, axes.finding)
     found = [causes.movement(measured), causes.spoilt_slices(measured, explained)]
     if not explained:
-        found.append(causes.stray_volumes(measured))
+        found.append(causes.outlying_volumes(measured))
         found.append(causes.much_constrained(measured, figures))
         found.append(causes.unlike_living_tissue(measured, figures))
     for cause in filter(None, found):
-        scan.notes.warn(f"{scan.image.path}: {cause}")
+        scan.notes.add(cause._replace(subject=str(scan.image.path)))
 
 
 def assess(
@@ -56,7 +57,7 @@ def assess(
     figures = quality_figures(fitted, measured)
     _warn_of_causes(measured, fitted, axes, figures)
 
-    concerns = list(scan.notes.warnings)
+    concerns = [finding.message for finding in scan.notes.findings if finding.about != "run"]
     level = "problem" if axes.verdict == "wrong" else "caution" if concerns else "good"
     residuals = np.full((scan.table.volumes, measured.slices.residuals.shape[1]), np.nan)
     residuals[scan.table.used] = measured.slices.residuals

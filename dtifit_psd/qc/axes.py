@@ -25,7 +25,7 @@ CANDIDATES = np.array(
         for signs in ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))
     ]
 )
-LEAST_BLOCKS = 12
+LEAST_BLOCKS = 12  # chosen, like the limits below; benchmarks/quality.py measures their effect
 # Leads, in standard errors: over every rival, to name the right table; and over the table as given,
 # to call that wrong, which is more because any of 23 rivals may be ahead by chance.
 SURE, SURELY_BEATEN, WORTH_TELLING = 4.0, 6.0, 1.0
@@ -144,7 +144,7 @@ def _undecided(standing: _Standing, lacking: str) -> AxisCheck:
     if standing.leads[0] >= WORTH_TELLING and _is_coherent(standing.votes, HINT_OF_COHERENCE):
         finding += (
             f". Another arrangement, {standing.name(standing.best)}, is ahead of the table by "
-            f"{standing.leads[0]:.1f} standard errors, but the evidence is too weak"
+            f"{standing.leads[0]:.1f} standard errors, but that lead is too small"
         )
     if 0 in standing.contenders and len(rivals) < len(CANDIDATES) - 1:
         remaining = f", all but {' and '.join(rivals)}" if len(rivals) <= 3 else ""

@@ -5,37 +5,36 @@ from dataclasses import replace
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.fitting.diffusivities import LIVING_MD
 from dtifit_psd.models.design import interpret_for_model
-from dtifit_psd.notes import Notes, name_volumes
+from dtifit_psd.notes import Finding, Notes, Remedy, exclusion, name_volumes
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.qc.measurements import Measurements
 from dtifit_psd.qc.slices import SUSPECT_RESIDUAL
 
+# All are chosen.
 MOST_EXCLUDED = 0.15  # of the volumes; losing more costs more than it gains
 MOST_WORSENING = 1.5  # of the condition number
 FEWEST_FOR_ROBUST = 12  # weighted volumes; with fewer, an outlier hides in the fit
 MOST_RUNS = 6
 MANY_CONSTRAINED = 0.1
-LIVING_MD = (0.3e-3, 2.5e-3)  # mm²/s
 HIGH_B = 1500.0  # s/mm²; beyond this a tensor's MD is low in any tissue
 
 
-def _exclusion(measured: Measurements, rows: np.ndarray) -> str | None:
+def _exclusion(measured: Measurements, rows: np.ndarray, verb: str) -> list[Remedy]:
     """The option that leaves out `rows` too, if the rest of the table can stand without them."""
     scan, table = measured.scan, measured.scan.table
     loses_references = table.reference.any() and not np.delete(table.reference, rows).any()
     if loses_references or len(rows) > max(MOST_EXCLUDED * len(table.used), 1):
-        return None
+        return []
     volumes = sorted({*scan.inputs.table.exclude, *table.used[rows].tolist()})
     options = replace(scan.inputs.table, exclude=tuple(volumes))
     model = measured.design.settings.model
     try:
         rest = interpret_for_model(scan.raw_table, table.volumes, options, Notes(), model=model)
     except InputError:
-        return None
-    if rest.condition > MOST_WORSENING * table.condition:
-        return None
-    return f"--exclude {','.join(map(str, volumes))}"
+        return []
+    return [] if rest.condition > MOST_WORSENING * table.condition else [exclusion(volumes, verb)]
 
 
 def _name_runs(volumes: np.ndarray) -> str:
@@ -47,49 +46,53 @@ def _name_runs(volumes: np.ndarray) -> str:
     return f"volumes {', '.join(names)}"
 
 
-def movement(measured: Measurements) -> str | None:
-    """Like each cause below: the text of a warning, or None if the scan is free of it."""
+def movement(measured: Measurements) -> Finding | None:
+    """Like each cause below: a finding, or None if the scan is free of it."""
     motion, table = measured.motion, measured.scan.table
     if motion is None or not motion.moved.size:
         return None
     sizes = [(motion.largest_shift, "mm"), (motion.largest_rotation, "degrees")]
     known = " and ".join(f"{size:.1f} {unit}" for size, unit in sizes if size is not None)
     amount = f" by up to {known}" if known else ""
-    exclusion = _exclusion(measured, motion.moved)
-    return (
+    return Finding.of_scan(
+        "motion",
         f"The subject moved{amount}, with {_name_runs(table.used[motion.moved])} out "
-        "of line. That blurs the maps and raises FA. Motion is not corrected here: "
-        + (f"pass {exclusion}, or " if exclusion else "")
-        + "first run FSL's eddy, QSIPrep, TORTOISE or, for a cord, sct_dmri_moco"
+        "of line. That blurs the maps and raises FA. Motion is not corrected here",
+        *_exclusion(measured, motion.moved, "pass"),
+        Remedy("first run FSL's eddy, QSIPrep, TORTOISE or, for a cord, sct_dmri_moco"),
     )
 
 
-def stray_volumes(measured: Measurements) -> str | None:
+def outlying_volumes(measured: Measurements) -> Finding | None:
     motion, table = measured.motion, measured.scan.table
     if motion is None or not motion.strays.size:
         return None
-    exclusion = _exclusion(measured, motion.strays)
-    return (
+    remedies = _exclusion(measured, motion.strays, "try") or [
+        Remedy("look at the scan in a viewer")
+    ]
+    return Finding.of_scan(
+        "outlying-volumes",
         f"No shift or rotation brings {name_volumes(table.used[motion.strays])} into line with the "
-        "rest, which suggests a very large movement or a spoilt image. "
-        + (f"Try {exclusion}" if exclusion else "Look at the scan in a viewer")
+        "rest, which suggests a very large movement or a spoilt image",
+        *remedies,
     )
 
 
-def _slice_remedy(measured: Measurements, rows: np.ndarray) -> str:
+def _slice_remedies(measured: Measurements, rows: np.ndarray) -> list[Remedy]:
     table, robust = measured.scan.table, measured.design.settings.method == "robust"
     robust_helps = np.count_nonzero(~table.reference) >= FEWEST_FOR_ROBUST
     # Of two references that disagree, no fit can know which to believe.
     robust_helps &= np.count_nonzero(table.reference) > 2 or not table.reference[rows].any()
     if robust and robust_helps:
-        return "The robust fit discounts such samples"
-    options = ["--method robust" if robust_helps else None, _exclusion(measured, rows)]
-    if any(options):
-        return "Try " + ", or ".join(filter(None, options))
-    return "Too few volumes are left to do without them, so distrust the maps in those slices"
+        return [Remedy("the robust fit discounts such samples")]
+    if robust_helps:
+        by_method = Remedy("try --method robust", "--method", "robust")
+        return [by_method, *_exclusion(measured, rows, "pass")]
+    distrust = "too few volumes are left to do without them, so distrust the maps in those slices"
+    return _exclusion(measured, rows, "try") or [Remedy(distrust)]
 
 
-def spoilt_slices(measured: Measurements, volumes_explained: bool) -> str | None:
+def spoilt_slices(measured: Measurements, volumes_explained: bool) -> Finding | None:
     """With `volumes_explained`, another warning has dealt with whole volumes that stand out."""
     check, used = measured.slices, measured.scan.table.used
     suspect = check.suspect.copy()
@@ -103,31 +106,35 @@ def spoilt_slices(measured: Measurements, volumes_explained: bool) -> str | None
     worst = replace(check, suspect=suspect).worst()
     assert worst is not None
     dark = (check.residuals[suspect] < 0).all()
-    return (
+    return Finding.of_scan(
+        "spoilt-slices",
         f"The signal differs from the fit by over {SUSPECT_RESIDUAL:.0%} in {count} "
         f"{'slice' if count == 1 else 'slices'} of {name_volumes(used[rows])}, most in slice "
         f"{worst[1]} of volume {used[worst[0]]} ({check.residuals[worst]:+.0%}). That suggests "
-        f"{'dropout' if dark else 'spikes or other artefacts'}. {_slice_remedy(measured, rows)}"
+        f"{'dropout' if dark else 'spikes or other artefacts'}",
+        *_slice_remedies(measured, rows),
     )
 
 
-def much_constrained(measured: Measurements, figures: Record) -> str | None:
+def much_constrained(measured: Measurements, figures: Record) -> Finding | None:
     """Kurtosis has constraints of its own, which act in much of any sound scan."""
     share = figures["tissue_constrained"]
     if share <= MANY_CONSTRAINED or measured.design.settings.model != "dti":
         return None
-    return (
+    return Finding.of_scan(
+        "much-constrained",
         f"The constraint acted in {share:.0%} of the tissue, so noise or artefacts dominate the "
-        "smallest eigenvalue, and FA is biased upwards"
+        "smallest eigenvalue, and FA is biased upwards",
     )
 
 
-def unlike_living_tissue(measured: Measurements, figures: Record) -> str | None:
+def unlike_living_tissue(measured: Measurements, figures: Record) -> Finding | None:
     md, largest_b = figures["tissue_MD"], measured.scan.table.bvals.max()
     lowered_by_b = largest_b > HIGH_B and LIVING_MD[0] * HIGH_B / largest_b <= md < LIVING_MD[0]
     if LIVING_MD[0] <= md <= LIVING_MD[1] or lowered_by_b:
         return None
-    return (
+    return Finding.of_scan(
+        "unlike-living-tissue",
         f"The median MD, {md:.2g} mm²/s, is unlike living tissue's. Unless this is a phantom or "
-        "fixed tissue, check the b-values"
+        "fixed tissue, check the b-values",
     )

@@ -5,15 +5,18 @@ mean signal is therefore fitted again, leaving out the worst volume until the re
 """
 
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.leave_one_out import column_basis, leave_out, worst_first
 from dtifit_psd.fitting.shell_model import shell_model
-from dtifit_psd.gradients.directions import outer_products
+from dtifit_psd.gradients.directions import tensor_design
 from dtifit_psd.imaging.subsampling import MAD_TO_SD, scattered
 from dtifit_psd.pipeline.voxels import Voxels
 
+# All are chosen.
 SUSPECT_RESIDUAL = 0.2  # of what the other volumes predict
 SUSPECT_SCATTERS = 5.0  # of its shell's scatter in that slice, which holds noise and misfit
 SLIGHT_SLICE = 0.25  # of the fullest slice's tissue; with less, a slice is mostly edge
@@ -87,42 +90,21 @@ def _log_brightness(sample: Voxels) -> np.ndarray:
 def _model(design: Design) -> np.ndarray:
     """An orthonormal basis (volumes, columns) that follows each shell's level and anisotropy."""
     table, columns = design.table, [shell_model(design)]
-    for rows in (shell.volumes for shell in table.shells):
-        own = np.zeros((len(table.bvals), 7))
-        own[rows, 0] = 1
-        if len(rows) >= LARGE_SHELL and not table.reference[rows[0]]:
-            own[rows, 1:] = outer_products(table.bvecs[rows])
-        columns.append(own)
-    matrix = np.hstack(columns)
-    matrix /= np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-    basis, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
-    return basis[:, sizes > 1e-3]
-
-
-def _leave_out(row: int, redundancy: np.ndarray) -> np.ndarray:
-    """The matrix that turns values into residuals, once volume `row` has no say in the fit."""
-    own = redundancy[row, row]
-    if own <= 1e-6:
-        return redundancy
-    return redundancy - np.outer(redundancy[row], redundancy[row]) / own
+    unweighted = tensor_design(np.ones(len(table.bvals)), table.bvecs)
+    for shell in table.shells:
+        own = unweighted * np.isin(np.arange(len(unweighted)), shell)[:, None]
+        columns.append(own if len(shell) >= LARGE_SHELL and not shell.is_reference else own[:, :1])
+    return column_basis(np.hstack(columns), atol=1e-3)
 
 
 def _is_large(log_ratio: np.ndarray) -> np.ndarray:
     return np.abs(np.expm1(log_ratio)) > SUSPECT_RESIDUAL
 
 
-def _worst_first(values: np.ndarray, redundancy: np.ndarray) -> list[int]:
-    """The volumes to leave out, one at a time, until no other is far from its prediction."""
-    left_out: list[int] = []
-    for _ in range(int(np.trace(redundancy) / 3 + 0.7)):
-        residuals, spare = redundancy @ values, np.diag(redundancy).clip(1e-6)
-        far = (spare > LEAST_REDUNDANCY) & _is_large(residuals / spare)
-        if not far.any():
-            break
-        surprise = np.abs(residuals) / np.sqrt(spare) * np.where(residuals < 0, DARK_FIRST, 1)
-        left_out.append(int(np.where(far, surprise, 0).argmax()))
-        redundancy = _leave_out(left_out[-1], redundancy)
-    return left_out
+def _priority(deviations: np.ndarray, redundancy: np.ndarray) -> np.ndarray:
+    """Only volumes that are far from their prediction are left out."""
+    far = (redundancy > LEAST_REDUNDANCY) & _is_large(deviations)
+    return far * np.where(deviations < 0, DARK_FIRST, 1)
 
 
 def _is_beyond_misfit(residuals: np.ndarray, sound: np.ndarray) -> np.ndarray:
@@ -140,20 +122,21 @@ def _check_slice(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log residuals of one slice's volumes, and which are suspect."""
     present, values = np.isfinite(values), np.nan_to_num(values)
-    redundancy = np.eye(len(values)) - basis @ basis.T
+    projector = np.eye(len(values)) - basis @ basis.T
     for row in np.flatnonzero(~present).tolist():
-        redundancy = _leave_out(row, redundancy)
+        projector = leave_out(row, projector)
     suspect = np.zeros(len(values), bool)
-    suspect[_worst_first(values, redundancy)] = True
+    most = int(np.trace(projector) / 3 + 0.7)
+    suspect[[row for row, *_ in islice(worst_first(values, projector, _priority), most)]] = True
 
     def residuals() -> np.ndarray:
         kept = present & ~suspect
         if kept.all():
-            return redundancy @ values
+            return projector @ values
         return values - basis @ np.linalg.lstsq(basis[kept], values[kept], rcond=1e-6)[0]
 
     if suspect.any():
-        spare = np.diag(redundancy)
+        spare = np.diag(projector)
         telling = spare > LEAST_REDUNDANCY
         left = residuals()
         # On one scale: the fit shrinks its own volumes' residuals, and inflates the others'.

@@ -16,7 +16,6 @@ from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io import image as images
-from dtifit_psd.io.conversions import with_paths
 from dtifit_psd.io.files import compression_of
 from dtifit_psd.io.formats import common
 from dtifit_psd.io.layout import Axis, Layout
@@ -113,7 +112,7 @@ def _layout(sizes: list[int], order: list[int], backwards: list[bool]) -> Layout
 def _data_location(fields: Fields, header_end: int | None, path: Path) -> tuple[Path, int]:
     if len(fields["file"]) > 1:
         advice = "its voxels are in several files. Join them: `mrconvert {file} {stem}.mif`."
-        raise InputError(f"{path}: {with_paths(advice, path)}")
+        raise images.refusal_with_command(path, advice)
     entry = _last(fields, "file", path)
     with_offset = re.fullmatch(r"(.*\S)\s+([0-9]{1,18})", entry)
     name, offset = (with_offset[1], int(with_offset[2])) if with_offset else (entry, 0)

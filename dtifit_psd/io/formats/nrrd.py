@@ -17,7 +17,6 @@ from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io import files
 from dtifit_psd.io import image as images
 from dtifit_psd.io.compression import CODECS
-from dtifit_psd.io.conversions import with_paths
 from dtifit_psd.io.formats import common, nrrd_table
 from dtifit_psd.io.formats.common import corrupt
 from dtifit_psd.io.formats.nrrd_voxels import Fields, locate_voxels
@@ -103,9 +102,8 @@ def _space_axes(fields: Fields, count: int, path: Path) -> list[int]:
 def _to_ras(fields: Fields, path: Path, notes: Notes) -> np.ndarray:
     space = fields.get("space", "").lower()
     if space not in TO_RAS:
-        notes.warn(
-            f"{path}: its space is not anatomical, so left and right are unknown; assumed LPS"
-        )
+        text = "its space is not anatomical, so left and right are unknown; assumed LPS"
+        notes.about_scan("unoriented", path, text)
     return np.diag(np.array(TO_RAS.get(space, LPS), float))
 
 
@@ -118,7 +116,7 @@ def _grid(
         given = np.abs(fields.get("spacings", []))
         spacing = given[axes] if len(given) == len(sizes) else np.ones(3)
         spacing = np.where((spacing > 1e-30) & (spacing < 1e20), spacing, 1)
-        grid = unoriented_grid(shape, spacing, f"{path}: it has no space directions", notes)
+        grid = unoriented_grid(shape, spacing, str(path), notes, "space directions")
         return grid, np.sign(grid.affine[:3, :3])
     directions, origin = fields["space directions"][axes], fields.get("space origin", np.zeros(3))
     units = {unit.lower() for unit in fields.get("space units", ["mm"])}
@@ -150,7 +148,7 @@ def open_nrrd(path: Path, notes: Notes) -> images.Image:
         advice = (
             f"an NRRD compressed whole. Unpack it: `{program} -dc {{file}} > {{stem}}_plain.nrrd`."
         )
-        raise InputError(f"{path}: {with_paths(advice, path)}")
+        raise images.refusal_with_command(path, advice)
     fields, pairs, listed, header_end = _read_header(path)
     sizes = fields["sizes"].tolist()
     if not 3 <= len(sizes) == fields.get("dimension", len(sizes)) <= 16 or min(sizes) < 1:

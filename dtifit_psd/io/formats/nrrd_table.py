@@ -88,10 +88,11 @@ def read_table(
         if fraction.max() > LARGEST_FRACTION:
             fraction = fraction / nominal
     if abs(fraction.max() - 1) > 2 * SAME_B:
-        notes.warn(
-            f"{name}: its gradients' lengths make the largest b {nominal * fraction.max():.5g}, "
+        text = (
+            f"its gradients' lengths make the largest b {nominal * fraction.max():.5g}, "
             f"where DWMRI_b-value is {nominal:g}. If that is meant to be the largest, every "
             f"diffusivity must be multiplied by {fraction.max():.3g}"
         )
+        notes.about_table("nominal-b", name, text)
     to_bvec_frame = from_bvec_frame("world", affine).T @ to_ras @ _rotation(frame, path)
     return RawTable(nominal * fraction, directions.T, name, name, to_bvec_frame)

@@ -68,7 +68,7 @@ def exclusive(target: Path, wait: bool = False) -> Iterator[bool]:
         file = _acquire(path, wait)
     except BlockingIOError:
         raise Locked(
-            f"{target}: another run is writing these outputs. Wait for it, or choose another --out."
+            f"{target}: another run is writing these outputs. Wait for it, or write elsewhere."
         ) from None
     try:
         yield file is not None

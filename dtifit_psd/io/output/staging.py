@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dtifit_psd.errors import DtifitError, InputError
 from dtifit_psd.io.output.locks import exclusive, is_abandoned, owner_mark
+from dtifit_psd.notes import Remedy
 from dtifit_psd.threads import map_on_threads
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -21,14 +22,15 @@ def _refuse_clashes(outputs: list[Path], inputs: Iterable[Path], force: bool) ->
     sources = [source for source in inputs if source.exists()]
     for path in existing:
         if path.exists() and any(path.samefile(source) for source in sources):
-            raise InputError(f"{path}: this output would replace an input. Choose another --out.")
+            raise InputError(f"{path}: this output would replace an input. Choose another name.")
         if path.is_dir():
-            raise InputError(f"{path}: a folder has this output's name. Choose another --out.")
+            raise InputError(f"{path}: a folder has this output's name. Choose another.")
     if existing and not force:
         found = f"{existing[0]} already exists"
         if len(existing) > 1:
             found = f"{existing[0]} and {len(existing) - 1} more outputs already exist"
-        raise InputError(f"{found}. Pass --force to overwrite, or choose another --out.")
+        overwrite = Remedy("pass --force to overwrite", "--force")
+        raise InputError(found, overwrite, Remedy("choose another name"))
 
 
 def _remove_if_empty(folders: list[Path]) -> None:
@@ -123,7 +125,7 @@ def staged(
         remedy = "Free some space or raise the limit" if full else "Check the folder's permissions"
         raise DtifitError(
             f"{folder}: cannot write the outputs: {error.strerror or error}. "
-            f"{remedy}, or choose another --out. Earlier results are unchanged."
+            f"{remedy}, or write elsewhere. Earlier results are unchanged."
         ) from error
 
 

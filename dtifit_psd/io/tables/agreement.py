@@ -1,11 +1,11 @@
 """Whether two gradient tables say the same, once both are in one frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtifit_psd.gradients.directions import NO_DIRECTION, unit_directions
-from dtifit_psd.gradients.options import B_UNITS
+from dtifit_psd.gradients.options import AXES, B_UNITS
 from dtifit_psd.gradients.shells import REFERENCE_B, tolerance
 from dtifit_psd.gradients.table import RawTable
 
@@ -62,6 +62,15 @@ def compare_tables(first: RawTable, second: RawTable, volumes: np.ndarray) -> Di
     cosine = np.abs((bvecs * other_bvecs).sum(axis=1)).clip(max=1)
     angle = np.where(directed, np.degrees(np.arccos(cosine)), 0)
     return Difference(volumes[angle > SAME_DIRECTION], float(angle.max()), volumes[unequal])
+
+
+def mirror_axis(first: RawTable, second: RawTable, volumes: np.ndarray) -> str | None:
+    """The one axis of the bvec frame in which the tables are mirror images."""
+    for axis, signs in zip(AXES, 1 - 2 * np.eye(3), strict=True):
+        mirrored = replace(first, to_bvec_frame=np.diag(signs) @ first.to_bvec_frame)
+        if not compare_tables(mirrored, second, volumes):
+            return axis
+    return None
 
 
 def count_entries(table: RawTable) -> int | None:

@@ -14,7 +14,7 @@ from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.io.files import split_image_name
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.tables.text_table import read_rows, rectangular
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Notes, Remedy
 
 WHOLE_TABLE_ENDINGS = (".b", ".bmtxt", ".b_table.txt")
 
@@ -56,10 +56,11 @@ def find_beside(image: Path, kind: str) -> Path:
         return path
     stem, _ = split_image_name(image)
     whole = (image.with_name(stem + ending) for ending in WHOLE_TABLE_ENDINGS)
-    other = next((f"{path} as --grad" for path in whole if path.exists()), None)
+    other = next((f"{path} as" for path in whole if path.exists()), "an MRtrix table with")
     raise InputError(
-        f"{image}: found no {kind}s beside it (looked for {', '.join(_names(image, kind))}). "
-        f"Name the file with --{kind}s, or give {other or 'an MRtrix table with --grad'}."
+        f"{image}: found no {kind}s beside it (looked for {', '.join(_names(image, kind))})",
+        Remedy(f"name the file with --{kind}s", f"--{kind}s"),
+        Remedy(f"give {other} --grad", "--grad"),
     )
 
 
@@ -69,10 +70,8 @@ def _refuse_whole_table(numbers: np.ndarray, path: Path, volumes: int | None, ro
     from dtifit_psd.io.tables.dialects import name_dialect
 
     if dialect := name_dialect(numbers, volumes):
-        raise InputError(
-            f"{path}: {dialect}, where only {role} belong. Pass it alone, as --grad, "
-            "to `dtifit-psd fit`."
-        )
+        remedy = Remedy("pass it alone, as --grad", "--grad")
+        raise InputError(f"{path}: {dialect}, where only {role} belong", remedy)
 
 
 def read_bvals(path: Path, volumes: int | None = None) -> np.ndarray:
@@ -119,10 +118,11 @@ def _read_grad(grad: Path, image: Image, notes: Notes) -> RawTable:
 
     table, dialect = read_whole_table(grad, image.grid.affine, image.volumes)
     if dialect.assumed_frame:
-        notes.repair(
-            f"{grad}: read as {dialect.name}, in {dialect.assumed_frame}. Such files do not "
+        text = (
+            f"read as {dialect.name}, in {dialect.assumed_frame}. Such files do not "
             "state their frame, and a wrong one mirrors V1: test it with `dtifit-psd check`"
         )
+        notes.about_table("assumed-frame", grad, text, repaired=True)
     return table
 
 

@@ -19,9 +19,10 @@ from dtifit_psd.io.image import Image
 from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.tables import choice as tables
 from dtifit_psd.io.tables import dialects
-from dtifit_psd.io.tables.agreement import Difference, compare_tables, count_entries
+from dtifit_psd.io.tables.agreement import Difference, compare_tables, count_entries, mirror_axis
 from dtifit_psd.io.tables.other_tables import TableFile, is_rotated, nifti_twin
-from dtifit_psd.notes import Notes, name_volumes
+from dtifit_psd.io.tables.qsiprep import is_qsiprep_pair
+from dtifit_psd.notes import Notes, Remedy, name_volumes
 
 MOST_MOTION = 45  # degrees by which motion correction may have turned a direction
 
@@ -89,11 +90,6 @@ def _others(
                 yield _Other(str(file.path), readings, file)
 
 
-def _mirrored(table: RawTable, axes: Sequence[str]) -> RawTable:
-    signs = [-1 if axis in axes else 1 for axis in AXES]
-    return replace(table, to_bvec_frame=table.to_bvec_frame * signs)
-
-
 def _describe(difference: Difference) -> str:
     if difference.turned.size:
         volumes = name_volumes(difference.turned)
@@ -101,17 +97,14 @@ def _describe(difference: Difference) -> str:
     return f"the b-values differ in {name_volumes(difference.reweighted)}"
 
 
-def _remedy(other: _Other, difference: Difference) -> str:
-    test = "; `dtifit-psd check` tests a table's axes" if difference.turned.size else ""
-    if other.file is None:
-        return f"To use the image's own, give no table{test}"
-    options = f"--{other.file.kind} {quoted(other.file.path)}"
-    partner = other.readings[0].bvals_name
+def _remedy(other: _Other, difference: Difference) -> Remedy:
+    if other.file is None:  # a command that can be given no table also takes --grad
+        return Remedy("to use the image's own, give no table", "--grad")
+    option = f"--{other.file.kind}"
+    advice = f"pass {option} {quoted(other.file.path)}"
     if other.file.kind == "bvecs" and difference.reweighted.size:
-        options += f" --bvals {quoted(partner)}"
-    if other.rotated:
-        return f"After motion correction the rotated directions are right: pass {options}"
-    return f"If that one is right, pass {options}{test}"
+        advice += f" --bvals {quoted(other.readings[0].bvals_name)}"
+    return Remedy(advice if other.rotated else f"if that one is right, {advice}", option)
 
 
 @dataclass(frozen=True)
@@ -126,55 +119,49 @@ class _Comparison:
 
     def accepts(self, other: _Other) -> bool:
         """Whether the table that is fitted agrees with `other`, as given or after --flip."""
-        raw = self.chosen.raw
-        return self.agree(raw, other) or self.agree(_mirrored(raw, self.flip), other)
-
-    def mirror(self, other: _Other) -> str | None:
-        """The one axis of the bvec frame in which `other` mirrors the table in use."""
-        raw, reading = self.chosen.raw, other.readings[0]
-        for axis, signs in zip(AXES, 1 - 2 * np.eye(3), strict=True):
-            mirrored = replace(raw, to_bvec_frame=np.diag(signs) @ raw.to_bvec_frame)
-            if not compare_tables(mirrored, reading, self.volumes):
-                return axis
-        return None
+        raw, signs = self.chosen.raw, [-1 if axis in self.flip else 1 for axis in AXES]
+        flipped = replace(raw, to_bvec_frame=raw.to_bvec_frame * signs)
+        return self.agree(raw, other) or self.agree(flipped, other)
 
     def could_precede_motion_correction(self, other: _Other) -> bool:
         difference = compare_tables(self.chosen.raw, other.readings[0], self.volumes)
         return difference.degrees < MOST_MOTION and not difference.reweighted.size
 
-    def is_qsiprep_pair(self, other: _Other) -> bool:
-        """QSIPrep stores LPS, with a right .b and a .bvec that lacks FSL's reversal of x."""
+    def report(self, other: _Other, notes: Notes) -> None:
+        raw, reading = self.chosen.raw, other.readings[0]
         paths = [*self.chosen.files, *([other.file.path] if other.file else [])]
         has_both = {".b", ".bvec"} <= {path.suffix for path in paths}
-        return has_both and self.image.grid.axes == "LPS" and self.mirror(other) == "x"
-
-    def report(self, other: _Other, notes: Notes) -> None:
-        raw, qsiprep = self.chosen.raw, self.is_qsiprep_pair(other)
+        qsiprep = has_both and is_qsiprep_pair(raw, reading, self.image.grid, self.volumes)
         if qsiprep and self.chosen.grad:
             text = f"{other.name}: not used; it mirrors {raw.bvecs_name} in x, as QSIPrep's does"
             notes.repair(text, warn=False)
         elif qsiprep:
-            notes.warn(
-                f"{raw.bvecs_name} disagrees with {other.name}: they are mirror images in x. "
+            text = (
+                f"it disagrees with {other.name}: they are mirror images in x. "
                 "QSIPrep writes such a .bvec, with x the other way from FSL's, and it mirrors V1 "
-                f"and the tensor. The .b is right: give `dtifit-psd fit` "
-                f"--grad {quoted(other.name)}"
+                "and the tensor. The .b is right, and `dtifit-psd fit` can read it"
             )
+            remedy = Remedy(f"pass --grad {quoted(other.name)}", "--grad")
+            notes.about_table("qsiprep-frame", raw.bvecs_name, text, remedy)
         else:
-            difference = compare_tables(raw, other.readings[0], self.volumes)
+            difference = compare_tables(raw, reading, self.volumes)
             name = raw.bvecs_name if difference.turned.size else raw.bvals_name
-            mirror = self.mirror(other) if difference.turned.size else None
+            mirror = mirror_axis(raw, reading, self.volumes) if difference.turned.size else None
             how = f"they are mirror images in {mirror}" if mirror else _describe(difference)
-            notes.warn(f"{name} disagrees with {other.name}: {how}. {_remedy(other, difference)}")
+            text = f"it disagrees with {other.name}: {how}"
+            if other.rotated:
+                text += ". After motion correction the rotated directions are right"
+            elif difference.turned.size:
+                text += "; `dtifit-psd check` tests a table's axes"
+            notes.about_table("tables-disagree", name, text, _remedy(other, difference))
 
 
 def _warn_of_twin(image: Image, bvecs: Path, notes: Notes) -> None:
     named_alike = image.path.with_name(split_image_name(image.path)[0]) == bvecs.with_suffix("")
     if named_alike and _twin_frame(image) is not None:
-        notes.warn(
-            f"{bvecs}: it is read in the axes of {image.path}, but {nifti_twin(image.path)} "
-            "is stored with others. If the table was made for that image, fit that one"
-        )
+        found = f"it is read in the axes of {image.path}, but {nifti_twin(image.path)}"
+        remedy = Remedy("if the table was made for that image, fit that one")
+        notes.about_table("twin-axes", bvecs, f"{found} is stored with others", remedy)
 
 
 def warn_of_conflicts(

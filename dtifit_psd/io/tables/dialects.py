@@ -12,7 +12,7 @@ from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.io.tables import b_matrices
 from dtifit_psd.io.tables.text_table import parse_rows, rectangular
 from dtifit_psd.io.text import read_text
-from dtifit_psd.notes import name_shape
+from dtifit_psd.notes import Remedy, name_shape
 
 WIDTHS = (4, 6, 9)  # the numbers that a volume may have
 LONGEST_COMPONENT = 2.0  # of a direction, even one that is not normalised
@@ -75,8 +75,8 @@ def _from_b_matrices(rows: np.ndarray, name: str, volumes: int | None) -> tuple[
     bvals, bvecs, order = b_matrices.decompose(rows, name)
     if is_unweighted(bvals):
         raise InputError(
-            f"{name}: a b-matrix of directions alone, with no b-values in it. "
-            "Pass it as --bvecs, with --bvals."
+            f"{name}: a b-matrix of directions alone, with no b-values in it",
+            Remedy("pass it as --bvecs, with --bvals", "--bvecs"),
         )
     if len(rows) + 1 == volumes and bvals.min() > 0.2 * bvals.max():
         raise InputError(
@@ -100,7 +100,8 @@ def read_whole_table(
     if table is None or (len(table) != volumes and len(table) in (1, 3) and table.shape[1] != 4):
         raise InputError(
             f"{path}: found {name_shape(numbers.shape)} numbers, where an MRtrix table has four "
-            "columns, x y z b, and a b-matrix six or nine. For FSL tables use --bvals and --bvecs."
+            "columns, x y z b, and a b-matrix six or nine",
+            Remedy("for FSL tables use --bvals and --bvecs", "--bvecs"),
         )
     if numbers_its_rows(table):
         raise InputError(f"{name}: its first column seems to number the rows. Remove that column.")
