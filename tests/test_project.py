@@ -113,4 +113,5 @@ def test_troubleshooting_quotes_real_messages():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/troubleshooting.md").read_text(), re.M)
     quoted = [text for row in rows for text in re.findall("`(.*?)`", row)]
     assert len(quoted) > 50
-    assert [text for text in quoted if text not in strings] == []
+    # A remedy gets its capital only when it is shown.
+    assert [text for text in quoted if text.lower() not in strings.lower()] == []
