@@ -7,7 +7,6 @@ from dtifit_psd.fitting import tensors
 from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.diffusivities import TISSUE_MD
 from dtifit_psd.imaging.subsampling import median
-from dtifit_psd.models.fsl.conventions import conventions_for
 from dtifit_psd.notes import Finding, Notes, Remedy, name_volumes
 from dtifit_psd.plausibility import brightness, contrast
 from dtifit_psd.plausibility.summary import SampleSummary
@@ -34,9 +33,7 @@ def review(
     With `gains_differ`, the user has been told that the runs differ in gain, and is not told again.
     Raises InputError if the b-values' units were guessed, and the signal contradicts the guess.
     """
-    _warn_of_stored_values(
-        summary, voxels, conventions_for(design.settings).mends_samples, name, notes
-    )
+    _warn_of_stored_values(summary, voxels, design.model.conventions.mends_samples, name, notes)
     signal = np.concatenate(summary.subsample, axis=1)
     if signal.shape[1] < LEAST_VOXELS and not (design.table.guessed_units and signal.size):
         return

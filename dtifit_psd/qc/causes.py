@@ -6,7 +6,7 @@ import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting.diffusivities import LIVING_MD
-from dtifit_psd.models.design import interpret_for_model
+from dtifit_psd.gradients.table import interpret
 from dtifit_psd.notes import Finding, Notes, Remedy, exclusion, name_volumes
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.qc.measurements import Measurements
@@ -28,10 +28,11 @@ def _exclusion(measured: Measurements, rows: np.ndarray, verb: str) -> list[Reme
     if loses_references or len(rows) > max(MOST_EXCLUDED * len(table.used), 1):
         return []
     volumes = sorted({*scan.inputs.table.exclude, *table.used[rows].tolist()})
-    options = replace(scan.inputs.table, exclude=tuple(volumes))
-    model = measured.design.settings.model
+    kept = np.delete(table.used, rows)
+    options = replace(scan.inputs.table, exclude=tuple(np.setdiff1d(range(table.volumes), kept)))
     try:
-        rest = interpret_for_model(scan.raw_table, table.volumes, options, Notes(), model=model)
+        rest = interpret(scan.raw_table, table.volumes, options, Notes())
+        measured.design.model.check_scheme(rest, Notes())
     except InputError:
         return []
     return [] if rest.condition > MOST_WORSENING * table.condition else [exclusion(volumes, verb)]
@@ -117,9 +118,8 @@ def spoilt_slices(measured: Measurements, volumes_explained: bool) -> Finding | 
 
 
 def much_constrained(measured: Measurements, figures: Record) -> Finding | None:
-    """Kurtosis has constraints of its own, which act in much of any sound scan."""
     share = figures["tissue_constrained"]
-    if share <= MANY_CONSTRAINED or measured.design.settings.model != "dti":
+    if share <= MANY_CONSTRAINED or not measured.design.model.spec.constraint_is_rare:
         return None
     return Finding.of_scan(
         "much-constrained",
