@@ -187,3 +187,19 @@ def test_pure_noise_has_no_motion_to_measure(shape):
     bvals, bvecs = gradient_scheme({0: 2, 1000: 18})
     noise = rician(np.zeros((*shape, 20), np.float32), 1, np.random.default_rng(0))
     assert motion_of(noise, bvals, bvecs, np.eye(4)) is None
+
+
+def test_an_absent_cell_takes_the_mean_of_its_shell():
+    series = CoarseSeries(Grid((2, 1, 1), np.eye(4), True), 4)
+    for row, volume in enumerate([[np.nan, 9], [1, 2], [3, np.inf], [np.nan, 6]]):
+        series.add(row, np.array(volume))
+    series.fill_absent([np.array([0]), np.array([1, 2, 3])])
+    assert series.volumes.reshape(4, 2).tolist() == [[0, 9], [1, 2], [3, 4], [2, 6]]
+
+
+def test_absent_slices_are_no_movement():
+    data, *rest = synthetic()
+    data[:, :, 14:24, 7] = np.nan
+    motion = motion_of(data, *rest)
+    assert not (motion.moved.size or motion.strays.size)
+    assert np.abs(motion.shifts[7]).max() < 0.5

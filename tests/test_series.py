@@ -117,7 +117,7 @@ def test_references_that_differ_in_brightness_or_position(tmp_path):
     (brighter,) = reference_warnings(tmp_path, head(1), head(2), 1.3 * head(3))
     assert "2/dwi.nii.gz: its reference is 1.30 times as bright" in brighter
     (shifted,) = reference_warnings(tmp_path, head(1), head(2, shift=3))
-    assert "by about 7.5 mm" in shifted
+    assert float(shifted.split("by about ")[1].split()[0]) == pytest.approx(7.5, abs=0.15)
     (turned,) = reference_warnings(tmp_path, head(1), head(2, degrees=8))
     assert "differs in position" in turned
     squeezed = ndimage.zoom(np.pad(head(2), ((0, 0), (5, 5), (0, 0))), (1, 0.8, 1), order=1)

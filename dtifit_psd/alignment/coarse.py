@@ -34,7 +34,7 @@ class CoarseSeries:
 
     @np.errstate(all="ignore")
     def add(self, row: int, volume: np.ndarray) -> None:
-        """Take in a flat volume. A cell with a sample that is not finite becomes zero."""
+        """Take in a flat volume. A cell with a sample that is not finite is absent, and NaN."""
         sums = volume.reshape(self.grid.shape[::-1])
         for axis, (cells, width) in enumerate(
             zip(self.volumes[0].shape, self.cell[::-1], strict=True)
@@ -44,7 +44,14 @@ class CoarseSeries:
             sums = layers[0].astype(np.float32)
             for layer in layers[1:]:
                 sums += layer
-        self.volumes[row] = np.where(np.isfinite(sums), sums, 0) / prod(self.cell)
+        self.volumes[row] = np.where(np.isfinite(sums), sums, np.nan) / prod(self.cell)
+
+    def fill_absent(self, shells: list[np.ndarray]) -> None:
+        """Give each absent cell its mean over the rest of its shell, or zero if it has none."""
+        for rows in shells:
+            if (absent := np.isnan(shell := self.volumes[rows])).any():
+                mean = np.nansum(shell, axis=0) / (~absent).sum(axis=0).clip(1)
+                self.volumes[rows] = np.where(absent, mean, shell)
 
     @np.errstate(all="ignore")
     def normalise(self, slope: float, intercept: float) -> None:

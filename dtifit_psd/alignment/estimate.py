@@ -93,7 +93,9 @@ def _judge(points: Points, grid: Grid, found: Track) -> Motion | None:
     angles = np.degrees(np.arcsin((positions[:, TURN] / points.radius).clip(-1, 1)))
     rotations = np.sign(np.linalg.det(to_world)) * angles @ to_world.T
     shifts = positions[:, SHIFT] @ to_world.T
-    return Motion(shifts, rotations, located[elsewhere], found.strays, not points.followed.all())
+    return Motion(
+        shifts, rotations, located[elsewhere], found.mismatched, not points.followed.all()
+    )
 
 
 @np.errstate(all="ignore")
@@ -103,6 +105,7 @@ def estimate_motion(series: CoarseSeries, table: GradientTable) -> Motion | None
     if followed.sum() < 2:
         return None
     groups = contrast_groups(table)
+    series.fill_absent(groups)
     anchor = anchor_shell(series.volumes, table, groups)
     cells = cells_near_tissue(series.volumes[groups[anchor]].mean(axis=0))
     if cells.shape[1] < FEWEST_POINTS:

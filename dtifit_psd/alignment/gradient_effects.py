@@ -1,7 +1,7 @@
 """Tell what the diffusion gradients do to a volume's apparent position from what the head does.
 
 Eddy currents shift and shear a volume in proportion to its gradient and the one before it, and
-diffusion contrast pulls at the registration with the gradient's square. Both jump about from one
+diffusion contrast biases the registration with the gradient's square. Both jump about from one
 volume to the next, whereas a head mostly stays where it is. So they are fitted to those jumps, by
 least absolute deviations, which leave a few sudden movements standing.
 """

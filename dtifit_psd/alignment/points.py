@@ -7,6 +7,8 @@ p + A·p / radius + t. So each of its entries is a displacement in mm.
 
 import numpy as np
 
+from dtifit_psd.imaging.blur import gaussian_blur
+from dtifit_psd.imaging.interpolation import trilinear
 from dtifit_psd.imaging.subsampling import scattered
 from dtifit_psd.imaging.tissue import is_tissue
 
@@ -21,25 +23,11 @@ def followed_axes(volumes: np.ndarray) -> np.ndarray:
     return np.array(volumes.shape[:-4:-1]) >= THINNEST
 
 
-def smooth(volumes: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """A Gaussian filter on (..., z, y, x), with standard deviations in cells along x, y and z."""
-    kernels = []
-    for length, width in zip(volumes.shape[:-4:-1], widths, strict=True):
-        apart = np.subtract.outer(np.arange(length), np.arange(length)) / max(width, 1e-3)
-        kernel = np.exp(-0.5 * apart**2, where=np.abs(apart) < 4, out=np.zeros_like(apart))
-        kernels.append((kernel / kernel.sum(axis=1, keepdims=True)).astype(np.float32))
-    along_x = volumes.reshape(-1, volumes.shape[-1]) @ kernels[0].T
-    in_plane = kernels[1] @ along_x.reshape(volumes.shape)
-    return (kernels[2] @ in_plane.reshape(*volumes.shape[:-2], -1)).reshape(volumes.shape)
-
-
 def cells_near_tissue(template: np.ndarray) -> np.ndarray:
     """An even sample of the cells in and just round the tissue, as (3, points) along x, y, z."""
     followed = followed_axes(template)
     tissue = is_tissue(template.ravel()).reshape(template.shape) & (template > 0)
-    cells = np.array(
-        np.nonzero(smooth(tissue.astype(np.float32), followed.astype(float)) > 0.1)[::-1]
-    )
+    cells = np.array(np.nonzero(gaussian_blur(tissue, followed.astype(float)) > 0.1)[::-1])
     # The outermost layer is where anatomy enters and leaves the image.
     inner = (cells > 0) & (cells < np.array(template.shape[::-1])[:, None] - 1)
     cells = cells[:, inner[followed].all(axis=0)]
@@ -52,15 +40,6 @@ def cropped_to(cells: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, np.n
     first = (cells.min(axis=1) - SURROUND).clip(0)
     box = map(slice, first[::-1], cells.max(axis=1)[::-1] + SURROUND + 1)
     return cells - first[:, None], volumes[:, *box]
-
-
-def _blend(values: np.ndarray, first: np.ndarray, axes: list[tuple[int, np.ndarray]]) -> np.ndarray:
-    """Interpolate flat `values` from the corners `first`, given each axis's stride and shares."""
-    if not axes:
-        return values.take(first)
-    (stride, share), *others = axes
-    low, high = _blend(values, first, others), _blend(values[stride:], first, others)
-    return low + share * (high - low)
 
 
 class Points:
@@ -86,16 +65,16 @@ class Points:
             labels[order], return_index=True, return_counts=True
         )
         self.cells = cells[:, order]
-        self.levers = self._levers(self.cells)
+        self.levers = self.levers_of(self.cells)
 
-    def _levers(self, cells: np.ndarray) -> np.ndarray:
+    def levers_of(self, cells: np.ndarray) -> np.ndarray:
         """What a pose multiplies to give each cell's displacement, (4, cells)."""
         offsets = (cells - self.middle) * self.spacing[:, None] / self.radius
         return np.array([*offsets, np.ones(cells.shape[1])], np.float32)
 
     def blurred(self, volumes: np.ndarray, width: float) -> np.ndarray:
         """`volumes` under a Gaussian of `width` typical cells, along the axes that are followed."""
-        return smooth(volumes, width * self.followed * self.cell_width / self.spacing)
+        return gaussian_blur(volumes, width * self.followed * self.cell_width / self.spacing)
 
     def values(self, volume: np.ndarray) -> np.ndarray:
         return volume[..., *self.cells[::-1]]
@@ -117,7 +96,7 @@ class Points:
     def realigned(self, volumes: np.ndarray, rows: np.ndarray, poses: np.ndarray) -> np.ndarray:
         """The whole of `volumes[rows]`, each brought back from its pose."""
         cells = np.indices(volumes.shape[1:]).reshape(3, -1)[::-1]
-        values, _ = self._interpolate(volumes, rows, poses, cells, self._levers(cells))
+        values, _ = self._interpolate(volumes, rows, poses, cells, self.levers_of(cells))
         return values.reshape(len(rows), *volumes.shape[1:])
 
     def _interpolate(
@@ -128,18 +107,12 @@ class Points:
         cells: np.ndarray,
         levers: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        shape = np.array(volumes.shape[:0:-1])
-        last = (shape - 1).astype(np.float32)[:, None]
+        shape = volumes.shape[:0:-1]
         at = (poses / self.spacing[:, None]).astype(np.float32) @ levers
         at += cells.astype(np.float32)
-        inside = ((at >= 0) & (at <= last)).all(axis=1)
-        at = at.clip(0, last - np.float32(1e-3) * self.followed[:, None])
-        corner = np.floor(at)
-        share = at - corner
-        strides = np.cumprod([1, *shape])
-        first = (strides[:3].astype(np.float32) @ corner).astype(int) + strides[3] * rows[:, None]
-        axes = [(strides[axis], share[:, axis]) for axis in np.flatnonzero(self.followed)]
-        return _blend(volumes.ravel(), first, axes), inside
+        inside = ((at >= 0) & (at <= np.array(shape, np.float32)[:, None] - 1)).all(axis=1)
+        first = volumes[0].size * rows[:, None]
+        return trilinear(volumes.ravel().take, shape, at.swapaxes(0, 1), first), inside
 
     def jacobian(self, template: np.ndarray) -> np.ndarray:
         """How the template's values change with each free entry of a pose: (entries, points)."""

@@ -19,13 +19,13 @@ ROUGH_PRIOR, FINE_PRIOR = 0.02, 1e-3
 OUTLYING = 3.0  # standard deviations at which a sample has half its weight
 # Correlations with the template, under which a volume, or its whole shell, is not located. That
 # happens in noise, and at b-values so high that each direction shows different tracts.
-LEAST_LIKENESS, LEAST_MEDIAN_LIKENESS = 0.5, 0.65
-MOST_TRAVEL = 1.2  # cells; edges that stray further from a still outline are following tracts
-FAIR_LIKENESS, CLEAR_LIKENESS = 0.75, 0.92
-STRAY = 4.0  # times a clear shell's usual unlikeness
+LEAST_CORRELATION, LEAST_MEDIAN_CORRELATION = 0.5, 0.65
+MOST_TRAVEL = 1.2  # cells; edges that travel further from a still outline are following tracts
+FAIR_CORRELATION, CLEAR_CORRELATION = 0.75, 0.92
+MISMATCH = 4.0  # times a clear shell's usual 1 − correlation
 MOST_DISTORTION = 0.12  # no eddy current stretches a volume more, but a failed search does
 MOST_LOST = 0.25  # of a shell
-CONTRAST_PULL = 1.4  # cells, on the turn of a volume that is nothing like the template
+CONTRAST_BIAS = 1.4  # cells, on the turn of a volume that is nothing like the template
 TINY = 1e-20
 
 
@@ -34,29 +34,31 @@ class AlignedShell:
     poses: np.ndarray  # (volumes, 3, 4), against `template`
     errors: np.ndarray  # their standard errors; infinite for a volume that was not located
     template: np.ndarray  # (z, y, x): the mean of the volumes' edges, in the most usual position
-    strays: np.ndarray  # for each volume, whether it has an image that is unlike the clear rest
+    mismatched: np.ndarray  # for each volume, whether its image is unlike the clear rest
 
 
 def _solve(
-    points: Points, information: np.ndarray, pulls: np.ndarray, poses: np.ndarray, prior: float
+    points: Points, information: np.ndarray, gradients: np.ndarray, poses: np.ndarray, prior: float
 ) -> np.ndarray:
-    """Steps (volumes, 3, 4), from each volume's normal matrix and its pull from each patch."""
+    """Steps (volumes, 3, 4), from normal matrices and each patch's gradient of the cost."""
     entries = information.shape[-1]
     ridge = prior * np.trace(information, axis1=1, axis2=2)[:, None] / entries + TINY
-    pull = pulls.sum(axis=2) + ridge * poses[:, points.free]
+    gradient = gradients.sum(axis=2) + ridge * poses[:, points.free]
     normal = information + ridge[..., None] * np.eye(entries)
     steps = np.zeros_like(poses)
-    steps[:, points.free] = -np.linalg.solve(normal, pull[..., None])[..., 0]
+    steps[:, points.free] = -np.linalg.solve(normal, gradient[..., None])[..., 0]
     lengths = np.abs(steps).max(axis=(1, 2), keepdims=True) / points.cell_width
     return steps / np.maximum(lengths / LONGEST_STEP, 1)
 
 
-def _standard_errors(points: Points, information: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+def _standard_errors(points: Points, information: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """From how far the patches disagree, so that they cover contrast as well as noise."""
     values, vectors = np.linalg.eigh(information)
     values = np.maximum(values, 1e-3 * values[:, -1:].clip(0) + TINY)
-    errors = np.zeros((len(pulls), 3, 4))
-    errors[:, points.free] = np.linalg.norm(vectors / values[:, None] @ vectors.mT @ pulls, axis=2)
+    errors = np.zeros((len(gradients), 3, 4))
+    errors[:, points.free] = np.linalg.norm(
+        vectors / values[:, None] @ vectors.mT @ gradients, axis=2
+    )
     return errors
 
 
@@ -69,9 +71,9 @@ def _matched(
     values = values - np.vecdot(weights, values)[:, None] / total
     shared = np.vecdot(weights * template, values)
     own, theirs = (np.vecdot(weights * x, x) + TINY for x in (values, template))
-    likeness = shared / np.sqrt(own) / np.sqrt(theirs)
-    gain = np.maximum(likeness, LEAST_LIKENESS / 2) * np.sqrt(own) / np.sqrt(theirs)
-    return values / gain[:, None] - template, likeness
+    correlation = shared / np.sqrt(own) / np.sqrt(theirs)
+    gain = np.maximum(correlation, LEAST_CORRELATION / 2) * np.sqrt(own) / np.sqrt(theirs)
+    return values / gain[:, None] - template, correlation
 
 
 def _weights(residuals: np.ndarray) -> np.ndarray:
@@ -87,8 +89,8 @@ def _weights(residuals: np.ndarray) -> np.ndarray:
 class _Registration:
     poses: np.ndarray
     weights: np.ndarray  # (volumes, points)
-    pulls: np.ndarray  # (volumes, free entries, patches)
-    likeness: np.ndarray
+    gradients: np.ndarray  # (volumes, free entries, patches)
+    correlation: np.ndarray
     travel: np.ndarray  # mm, of a volume that started at rest; else 0
 
 
@@ -103,22 +105,22 @@ def _register(
     target, jacobian = points.values(template), points.jacobian(template)
     poses, moving = start.copy(), np.arange(len(volumes))
     residuals, weights, inside = np.ones((3, len(volumes), len(target)), np.float32)
-    pulls = np.zeros((len(volumes), len(jacobian), len(points.patch_sizes)))
-    likeness = np.zeros(len(volumes))
+    gradients = np.zeros((len(volumes), len(jacobian), len(points.patch_sizes)))
+    correlation = np.zeros(len(volumes))
     for _ in range(MOST_STEPS):
         values, inside[moving] = points.sample(volumes, moving, poses[moving])
-        residuals[moving], likeness[moving] = _matched(values, target, weights[moving])
+        residuals[moving], correlation[moving] = _matched(values, target, weights[moving])
         weights = inside * _weights(residuals)
         weighted = weights[moving, None] * jacobian
         information = (weighted @ jacobian.T).astype(float)
-        pulls[moving] = points.sum_by_patch(weighted * residuals[moving, None])
-        steps = _solve(points, information, pulls[moving], poses[moving], prior)
+        gradients[moving] = points.sum_by_patch(weighted * residuals[moving, None])
+        steps = _solve(points, information, gradients[moving], poses[moving], prior)
         poses[moving] += steps
         moving = moving[np.abs(steps).max(axis=(1, 2)) > settled * points.cell_width]
         if not moving.size:
             break
     travel = np.where(start.any(axis=(1, 2)), 0, np.abs(poses).max(axis=(1, 2)))
-    return _Registration(poses, weights, pulls, likeness, travel)
+    return _Registration(poses, weights, gradients, correlation, travel)
 
 
 def _half_templates(points: Points, edges: np.ndarray, poses: np.ndarray) -> np.ndarray:
@@ -137,21 +139,21 @@ def _errors(points: Points, halves: np.ndarray, found: _Registration) -> np.ndar
     """Noise in a template looks like information. Only what its two halves share really is."""
     first, second = (points.jacobian(half) for half in halves)
     shared = ((found.weights[:, None] * first) @ second.T).astype(float)
-    errors = _standard_errors(points, (shared + shared.mT) / 2, found.pulls)
+    errors = _standard_errors(points, (shared + shared.mT) / 2, found.gradients)
     # Tracts that light up in turn can turn all patches one way, unchecked by a round outline.
-    contrast = CONTRAST_PULL * (1 - found.likeness**2) ** 2 * points.cell_width
+    contrast = CONTRAST_BIAS * (1 - found.correlation**2) ** 2 * points.cell_width
     errors[..., :3] = np.hypot(errors[..., :3], contrast[:, None, None] * points.free[:, :3])
     linear = found.poses[..., :3]
     distortion = np.abs(linear + linear.mT).max(axis=(1, 2)) / (2 * points.radius)
-    # Wider filters remove noise but not contrast, so they must give a closer likeness.
-    likeness = 1 - points.scale * (1 - found.likeness)
-    lost = (likeness < LEAST_LIKENESS) | (distortion > MOST_DISTORTION)
+    # Wider filters remove noise but not contrast, so they must give a higher correlation.
+    correlation = 1 - points.scale * (1 - found.correlation)
+    lost = (correlation < LEAST_CORRELATION) | (distortion > MOST_DISTORTION)
     lost |= found.travel > MOST_TRAVEL * points.cell_width
     # A volume that really moved matches as well as the rest, once it is brought back.
-    lost |= (likeness < FAIR_LIKENESS) & (1 - likeness > 1.5 * np.median(1 - likeness))
+    lost |= (correlation < FAIR_CORRELATION) & (1 - correlation > 1.5 * np.median(1 - correlation))
     # If many are lost, those that seem found have only met the template by chance.
     hopeless = lost.sum() > max(MOST_LOST * len(lost), 1)
-    errors[lost | hopeless | (np.median(likeness) < LEAST_MEDIAN_LIKENESS)] = np.inf
+    errors[lost | hopeless | (np.median(correlation) < LEAST_MEDIAN_CORRELATION)] = np.inf
     return errors
 
 
@@ -174,10 +176,19 @@ def align_shell(points: Points, volumes: np.ndarray) -> AlignedShell:
     template = halves.mean(axis=0)
     found = _register(points, edges, template, poses, CLOSELY, FINE_PRIOR)
     errors = _errors(points, halves, found)
-    usual = np.median(found.likeness)
-    strays = np.isinf(errors[:, 0, 0]) & (1 - found.likeness > STRAY * (1 - usual))
-    strays &= (usual > CLEAR_LIKENESS) & (found.likeness != 0)  # a blank volume is only missing
-    return AlignedShell(found.poses, errors, template, strays)
+    usual = np.median(found.correlation)
+    mismatched = np.isinf(errors[:, 0, 0]) & (1 - found.correlation > MISMATCH * (1 - usual))
+    mismatched &= (usual > CLEAR_CORRELATION) & (found.correlation != 0)  # blank is only missing
+    return AlignedShell(found.poses, errors, template, mismatched)
+
+
+def align_pair(points: Points, volume: np.ndarray, template: np.ndarray) -> np.ndarray:
+    """The pose of one smooth volume against another of its contrast, which may lie far off."""
+    pair, pose = np.array([volume, template]), np.zeros((1, 3, 4))
+    for width, prior in ((4 * WIDE, ROUGH_PRIOR), (WIDE, FINE_PRIOR), (0, 0.1 * FINE_PRIOR)):
+        moving, fixed = points.blurred(pair, width)
+        pose = _register(points, moving[None], fixed, pose, CLOSELY, prior).poses
+    return pose[0]
 
 
 class ShellLink:
@@ -220,8 +231,8 @@ class ShellLink:
             precision = 1 / (variance + 0.1 * variance.mean() + TINY)
             weights = points.spread_over_patches(gains**2 * precision)
             information = (weights * self.jacobian) @ self.jacobian.T
-            pulls = points.sum_by_patch(self.jacobian * residuals) * gains * precision
-            step = _solve(points, information[None], pulls[None], pose, FINE_PRIOR)
+            gradients = points.sum_by_patch(self.jacobian * residuals) * gains * precision
+            step = _solve(points, information[None], gradients[None], pose, FINE_PRIOR)
             pose += step
             if np.abs(step).max() < CLOSELY * points.cell_width:
                 break

@@ -36,7 +36,7 @@ class Track(NamedTuple):
     positions: np.ndarray
     errors: np.ndarray  # standard errors; infinite for a volume that was not located
     biases: np.ndarray  # what eddy currents and contrast may have added, as further errors
-    strays: np.ndarray  # rows of volumes that could not be located, in shells that are clear
+    mismatched: np.ndarray  # rows of volumes that could not be located, in clear shells
 
 
 def contrast_groups(table: GradientTable) -> list[np.ndarray]:
@@ -115,15 +115,14 @@ def track(
     """Locate `volumes` within each of `groups`, and each group against number `anchor`."""
     poses, errors = np.zeros((len(volumes), 3, 4)), np.zeros((len(volumes), 6))
     aligned: list[AlignedShell] = []
+    mismatched = np.zeros(0, int)
     for rows in groups:
         aligned.append(shell := align_shell(points, volumes[rows]))
         poses[rows], errors[rows] = shell.poses, _rigid_errors(shell)
+        mismatched = np.sort(np.append(mismatched, rows[shell.mismatched]))
     located = [rows[np.isfinite(errors[rows, 0])] for rows in groups]
-    strays = np.sort(np.hstack([rows[a.strays] for rows, a in zip(groups, aligned, strict=True)]))
     if not located[anchor].size:
-        return Track(
-            np.zeros_like(errors), np.full_like(errors, np.inf), np.zeros_like(errors), strays
-        )
+        return Track(np.zeros_like(errors), errors + np.inf, np.zeros_like(errors), mismatched)
 
     weighted = [rows for rows in located if rows.size and not table.reference[rows[0]]]
     positions, biases = _without_eddy_currents(poses, points.radius, table, weighted)
@@ -145,4 +144,4 @@ def track(
             positions[rows] += if_still
         if len(groups[number]) == 1:  # it is known no better than those it is held against
             errors[rows] = np.median(errors[located[anchor]], axis=0)
-    return Track(positions, errors, biases, strays)
+    return Track(positions, errors, biases, mismatched)

@@ -5,7 +5,9 @@ from math import prod
 
 import numpy as np
 
-GAUSSIAN_REACH = 2.7  # standard deviations
+from dtifit_psd.imaging.blur import gaussian_blur
+
+GAUSSIAN_REACH = 2.7  # standard deviations; chosen
 
 
 @dataclass(frozen=True)
@@ -57,21 +59,13 @@ class Lattice:
         `width` is its standard deviation, in the smallest voxel size. The mean is NaN where no
         voxel within reach has any weight.
         """
-        sums = [self._blur(row * weights, width) for row in np.atleast_2d(values)]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.reshape(sums, values.shape) / self._blur(weights, width)
-
-    def _blur(self, values: np.ndarray, width: float) -> np.ndarray:
         places = np.ravel_multi_index(tuple(self.positions), self.shape, order="F")
-        image = np.zeros(prod(self.shape))
-        image[places] = values
-        image = image.reshape(self.shape, order="F")
-        for axis, deviation in enumerate(width / self.spacing):
-            source = np.moveaxis(image, axis, 0)
-            blurred = source.copy(order="K")
-            for step in range(1, min(int(GAUSSIAN_REACH * deviation) + 1, len(source))):
-                share = source * np.exp(-((step / deviation) ** 2) / 2)
-                blurred[step:] += share[:-step]
-                blurred[:-step] += share[step:]
-            image = np.moveaxis(blurred, 0, axis)
-        return image.ravel(order="F")[places]
+        image = np.zeros(self.shape[::-1])
+
+        def blurred(row: np.ndarray) -> np.ndarray:
+            image.ravel()[places] = row
+            return gaussian_blur(image, width / self.spacing, GAUSSIAN_REACH).take(places)
+
+        sums = [blurred(row * weights) for row in np.atleast_2d(values)]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.reshape(sums, values.shape) / blurred(weights)

@@ -5,7 +5,7 @@ NumPy's own median and quantile first load `numpy.ma`, which takes longer than a
 
 import numpy as np
 
-MAD_TO_SD = 1.4826  # for a Gaussian, from the median absolute deviation
+MAD_TO_SD = 1.4826  # derived: 1/Φ⁻¹(¾), from a Gaussian's median absolute deviation
 
 
 def scattered(numbers: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-TISSUE_SHARE = 0.45  # of the typical brightness
+TISSUE_SHARE = 0.45  # of the typical brightness; chosen, as are the shares below
 
 
 def _typical(ordered: np.ndarray) -> float:

@@ -1,95 +1,57 @@
 """Compare the reference volumes of joined series, in brightness and in position."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
+from dtifit_psd.alignment.points import FEWEST_POINTS, Points, cells_near_tissue, followed_axes
+from dtifit_psd.alignment.registration import align_pair
 from dtifit_psd.gradients.table import GradientTable
+from dtifit_psd.imaging.blur import gaussian_blur
+from dtifit_psd.imaging.interpolation import trilinear
+from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.streaming import scaled
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Notes, Remedy
 
+# These are all chosen.
 SAME_BRIGHTNESS = 0.05  # relative; at b = 1000 s/mm², that much changes MD by about 7%
 SAME_POSITION = 0.5  # voxels, as the root mean square over the tissue
 SAME_SHAPE = 0.15  # the relative difference that may be left once both are taken out
 BRIGHTEST = 1e25  # so that sums stay within float32
 SMOOTHING = 1.5  # voxels
-THINNEST = 6  # voxels, along an axis on which a movement can be seen
-MOST_POINTS, STEPS = 20_000, 12
+MOST_VOXELS = 20_000
 EXPLAINED = 0.8  # a movement must leave less than this share of the difference; else it is noise
 
-
-def _tissue(volume: np.ndarray) -> np.ndarray:
-    return volume > volume.mean() / 2
-
-
-def _centre_of_mass(volume: np.ndarray) -> np.ndarray:
-    return np.array(ndimage.center_of_mass(volume * _tissue(volume)))
+RESCALE = Remedy("scale the series alike, as MRtrix3's dwicat does")
+REALIGN = Remedy("correct the series for motion and distortion together, as FSL's eddy does")
+FIT_APART = Remedy("fit each alone")
 
 
-@dataclass(frozen=True)
-class _Match:
-    """Where the first reference's points lie in another, and how well the two then agree."""
+@np.errstate(all="ignore")
+def _compare(first: np.ndarray, other: np.ndarray, size: np.ndarray) -> tuple[float, float, bool]:
+    """`other`'s gain, how far it moved rigidly in mm (0 if hardly), and whether it is deformed."""
+    tissue = np.flatnonzero(is_tissue(first.ravel()) & (first.ravel() > 0))
+    tissue = tissue[:: len(tissue) // MOST_VOXELS + 1]
+    voxels, target = np.array(np.unravel_index(tissue, first.shape)[::-1]), first.take(tissue)
 
-    points: np.ndarray  # (N, 3), in mm
-    gain: float
-    residuals: np.ndarray  # relative to the tissue's mean
+    def match(shifts: np.ndarray) -> tuple[float, float]:
+        values = trilinear(other.take, other.shape[::-1], voxels + shifts / size[:, None])
+        gain = max(values.sum(dtype=float) / target.sum(dtype=float), 1e-12)
+        return gain, float(np.std(values / gain - target) / target.mean())
 
-    @property
-    def misfit(self) -> float:
-        return float(self.residuals.std())
-
-
-class _Registration:
-    """Fits a rigid movement and a gain to other volumes, by Gauss-Newton steps."""
-
-    def __init__(self, first: np.ndarray, voxel_size: np.ndarray) -> None:
-        self.voxel_size, self.centre = voxel_size, _centre_of_mass(first)
-        voxels = np.argwhere(_tissue(first))
-        self.points = voxels[:: len(voxels) // MOST_POINTS + 1] * voxel_size
-        self.target = self._sample(first, self.points)
-        differences = [
-            self._sample(first, self.points + half) - self._sample(first, self.points - half)
-            for half in np.diag(voxel_size) / 2
-        ]
-        slopes = np.transpose(differences) / voxel_size
-        arms = self.points - self.points.mean(axis=0)
-        self.radius = max(_root_mean_square(arms), voxel_size.min())
-        # A thin slab shows neither a shift across it nor a tilt.
-        self.can_shift = np.array(first.shape) >= THINNEST
-        can_turn = [np.delete(self.can_shift, axis).all() for axis in range(3)]
-        turning = np.cross(arms, slopes) * can_turn / self.radius
-        jacobian = np.column_stack([slopes * self.can_shift, turning, self.target / self.radius])
-        self.inverse = np.linalg.pinv(jacobian / self.target.mean(), rcond=0.02)
-
-    def _sample(self, volume: np.ndarray, points: np.ndarray) -> np.ndarray:
-        voxels = (points / self.voxel_size).T
-        return ndimage.map_coordinates(volume, voxels, float, order=1, mode="nearest")
-
-    def _match(self, volume: np.ndarray, points: np.ndarray) -> _Match:
-        values = self._sample(volume, points)
-        gain = max(values.sum() / self.target.sum(), 1e-12)
-        return _Match(points, gain, (values / gain - self.target) / self.target.mean())
-
-    def _refine(self, volume: np.ndarray, match: _Match) -> _Match:
-        for _ in range(STEPS):
-            step, middle = -self.inverse @ match.residuals, match.points.mean(axis=0)
-            turn = Rotation.from_rotvec(step[3:6] / self.radius)
-            match = self._match(volume, turn.apply(match.points - middle) + middle + step[:3])
-        return match
-
-    def find(self, volume: np.ndarray) -> _Match:
-        """Starts both from no movement and from the shift between the centres of mass."""
-        shift = (_centre_of_mass(volume) - self.centre) * self.voxel_size * self.can_shift
-        still, shifted = (self._match(volume, self.points + start) for start in (0, shift))
-        best = min((self._refine(volume, m) for m in (still, shifted)), key=lambda m: m.misfit)
-        return best if best.misfit < EXPLAINED * still.misfit else still
-
-
-def _root_mean_square(vectors: np.ndarray) -> float:
-    return float(np.sqrt((vectors**2).sum(axis=1).mean()))
+    gain, misfit = match(np.zeros(1))
+    followed, cells = followed_axes(first), cells_near_tissue(first)
+    if followed.sum() < 2 or cells.shape[1] < FEWEST_POINTS:
+        return gain, 0.0, misfit > SAME_SHAPE
+    points = Points(cells, size, followed)
+    pose = align_pair(points, other / other.max(), first / first.max())
+    levers = points.levers_of(voxels)
+    shifts = pose @ levers
+    if not (aligned := match(shifts))[1] < EXPLAINED * misfit:
+        return gain, 0.0, misfit > SAME_SHAPE
+    strain = (pose[:, :3] + pose[:, :3].T) / 2 @ levers[:3]
+    rigid, whole = np.sqrt(np.square([shifts - strain, shifts]).sum(axis=1).mean(axis=1))
+    limit = SAME_POSITION * np.median(size)
+    return aligned[0], rigid if rigid > limit else 0.0, whole > limit or aligned[1] > SAME_SHAPE
 
 
 class ReferenceComparison:
@@ -108,9 +70,11 @@ class ReferenceComparison:
 
     def watch(self, row: int, volume: np.ndarray) -> None:
         if row in self.series_of_row:
-            values = np.nan_to_num(scaled(self.joined, volume), posinf=0, neginf=0)
-            values = values.astype(float).clip(0, BRIGHTEST).reshape(self.joined.grid.shape[::-1])
-            smooth = ndimage.gaussian_filter(values.T, SMOOTHING, output=np.float32, mode="nearest")
+            values = np.nan_to_num(scaled(self.joined, volume), posinf=0, neginf=0).astype(float)
+            values = values.clip(0, BRIGHTEST).astype(np.float32)
+            smooth = gaussian_blur(
+                values.reshape(self.joined.grid.shape[::-1]), np.full(3, SMOOTHING)
+            )
             if smooth.any():
                 self.volumes[self.series_of_row[row]] = smooth
 
@@ -126,24 +90,16 @@ class ReferenceComparison:
         if len(self.volumes) < 2:
             return False
         first, *others = self.volumes
-        registration = _Registration(self.volumes[first], size)
         gains_differ = False
         for number in others:
-            match = registration.find(self.volumes[number])
-            if max(match.gain, 1 / match.gain) > 1 + SAME_BRIGHTNESS:
+            gain, distance, deformed = _compare(self.volumes[first], self.volumes[number], size)
+            if max(gain, 1 / gain) > 1 + SAME_BRIGHTNESS:
                 gains_differ = True
-                notes.warn(
-                    f"{paths[number]}: its reference is {match.gain:.2f} times as bright as that "
-                    f"of {paths[first]}, which biases diffusivities. Scale the series alike, as "
-                    "MRtrix3's dwicat does, or fit each alone"
-                )
-            distance = _root_mean_square(match.points - registration.points)
-            moved = distance > SAME_POSITION * np.median(size)
-            if moved or match.misfit > SAME_SHAPE:
-                how = f"by about {distance:.1f} mm" if moved else "in a way that is not rigid"
-                notes.warn(
-                    f"{paths[number]}: its reference differs in position from that of "
-                    f"{paths[first]}, {how}. Correct the series for motion and distortion "
-                    "together, as FSL's eddy does, or fit each alone"
-                )
+                text = f"its reference is {gain:.2f} times as bright as that of {paths[first]}"
+                text += ", which biases diffusivities"
+                notes.about_scan("unequal-gain", paths[number], text, RESCALE, FIT_APART)
+            if distance or deformed:
+                how = f"by about {distance:.1f} mm" if distance else "in a way that is not rigid"
+                text = f"its reference differs in position from that of {paths[first]}, {how}"
+                notes.about_scan("series-moved", paths[number], text, REALIGN, FIT_APART)
         return gains_differ

@@ -12,6 +12,7 @@ from itertools import combinations, product
 import numpy as np
 
 from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.imaging.interpolation import trilinear
 from dtifit_psd.imaging.subsampling import scattered
 
 MOST_SEEDS = 12_000
@@ -68,14 +69,9 @@ class Votes:
 
 def _agreement_at(fibres: Fibres, at: np.ndarray, along: np.ndarray) -> np.ndarray:
     """(fibre · along)², interpolated at the voxel coordinates `at`, which are (3, seeds)."""
-    corner = at.astype(np.intp)
-    above = (at - corner).astype(np.float32)
-    shares, base = (1 - above, above), fibres.strides @ corner
-    total = np.zeros(at.shape[1], np.float32)
-    for i, j, k in product((0, 1), repeat=3):
-        cosine = np.einsum("si,si->s", fibres.at(base + fibres.strides @ (i, j, k)), along)
-        total += shares[i][0] * shares[j][1] * shares[k][2] * cosine * cosine
-    return total
+    return trilinear(
+        lambda n: np.einsum("si,si->s", fibres.at(n), along) ** 2, fibres.grid.shape, at
+    )
 
 
 def votes_ahead(fibres: Fibres, turns: np.ndarray) -> Votes:

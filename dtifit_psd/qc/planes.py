@@ -1,17 +1,16 @@
 """Cut a map along the anatomical axes, cropped to the anatomy, however it is stored."""
 
 import numpy as np
-from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, io_orientation
 from PIL.Image import Image
 
 from dtifit_psd.imaging.grid import Grid
-from dtifit_psd.qc.sheets import DOTS_PER_INCH, Scale, Tile, coloured, draw_sheet
+from dtifit_psd.qc.sheets import Scale, Tile, coloured, draw_sheet
 
 # The axis cut, the axes shown across and up, and the labels at left, right and top.
 PLANES = {"axial": (2, 0, 1, "LRA"), "coronal": (1, 0, 2, "LRS"), "sagittal": (0, 1, 2, "PAS")}
 MOSAIC, STRIP = 12, 6  # slices
-STRAY = 0.03  # of the fullest plane's voxels; a plane with fewer holds only specks
+SPECKS = 0.03  # of the fullest plane's voxels; a plane with fewer holds only specks
 MARGIN = 0.07  # of the anatomy's width
 BACKGROUND_BRIGHTNESS = 0.2
 FEWEST_FOR_CROSS_CUTS, THICK = 12, 2.5  # slices; and their thickness over a voxel's width
@@ -28,7 +27,7 @@ class Planes:
         self.centre, self.span, self.crop = [], [], []
         for axis in range(3):
             counts = inside.sum(axis=tuple({0, 1, 2} - {axis}))
-            low, high = np.flatnonzero(counts >= STRAY * counts.max())[[0, -1]]
+            low, high = np.flatnonzero(counts >= SPECKS * counts.max())[[0, -1]]
             margin = max(round(MARGIN * (high - low)), 3)
             self.centre.append(int(np.searchsorted(counts.cumsum(), counts.sum() / 2)))
             self.span.append((low, high))
@@ -127,14 +126,3 @@ class Planes:
             colours = colours * self.shade(plane, place)
             tiles.append(self.tile(colours, plane, plane if self.is_solid else ""))
         return draw_sheet(tiles, colour_scale)
-
-    def draw(
-        self,
-        rows: np.ndarray,
-        scale: tuple[str, float, str] | None = None,
-        under: np.ndarray | None = None,
-    ) -> Figure:
-        """`sheet`, as a Matplotlib figure."""
-        figure = Figure(dpi=DOTS_PER_INCH, facecolor="black")
-        figure.figimage(np.asarray(self.sheet(rows, scale, under)), resize=True)
-        return figure
