@@ -7,11 +7,15 @@ import enum
 import inspect
 import json
 import pkgutil
+import warnings
 from importlib import import_module
 
 import click
+import numpy as np
+from dipy.core.gradients import gradient_table
 
 import dtifit_psd
+from dtifit_psd import phantom
 from dtifit_psd.cli.main import main
 
 PLAIN = (str, int, float, bool, type(None))
@@ -39,6 +43,49 @@ def describe(thing):
 def exports():
     names = (name for name in dtifit_psd.__all__ if name != "__version__")
     return {name: describe(getattr(dtifit_psd, name)) for name in names}
+
+
+def _public(names):
+    return sorted({name for name in names if not name.startswith("_")})
+
+
+def phantoms():
+    """The calls that `phantom` takes, those of its classes' methods included."""
+    found = {}
+    for name in _public(vars(phantom)):
+        if callable(thing := getattr(phantom, name)) and thing.__module__ == phantom.__name__:
+            found[name] = describe(thing)
+            for method in _public(vars(thing)):
+                if inspect.isfunction(function := getattr(thing, method)):
+                    found[f"{name}.{method}"] = describe(function)
+    return found
+
+
+def instances():
+    """A real object of each exported class that has attributes, and of `Phantom`."""
+    head = phantom.Phantom((6, 6, 6), {0: 2, 1000: 20, 2000: 20}, snr=40)
+    data = np.stack(list(head.volumes()), axis=-1)
+    bvals, bvecs = phantom.gradient_scheme(head.shells)
+    with warnings.catch_warnings(action="ignore", category=dtifit_psd.InputWarning):
+        model = dtifit_psd.PositiveTensorModel(gradient_table(bvals, bvecs=bvecs))
+        model.fit(data)
+        return {
+            "FitResult": dtifit_psd.fit(data, bvals, bvecs),
+            "PositiveTensorModel": model,
+            "Solution": dtifit_psd.project(dtifit_psd.unpack(np.eye(6)), -np.ones(6)),
+            "Status": dtifit_psd.Status.FITTED,
+            "Outcome": next(iter(dtifit_psd.Outcome)),
+            "Phantom": head,
+        }
+
+
+def attributes():
+    """The public attributes of `instances`, less those inherited from other packages."""
+    found = {}
+    for name, instance in instances().items():
+        own = [kind for kind in type(instance).__mro__ if kind.__module__.startswith("dtifit_psd")]
+        found[name] = _public(key for owner in (instance, *own) for key in vars(owner))
+    return found
 
 
 def modules():
@@ -78,4 +125,5 @@ def commands():
 
 
 if __name__ == "__main__":
-    print(json.dumps({"exports": exports(), "modules": modules(), "commands": commands()}))
+    parts = exports, modules, commands, phantoms, attributes
+    print(json.dumps({part.__name__: part() for part in parts}))

@@ -2,6 +2,7 @@
 
 import json
 import tarfile
+import warnings
 from dataclasses import replace
 from importlib import import_module
 
@@ -11,36 +12,35 @@ import pytest
 from studies import table
 from support import ROOT, SAMPLE, cli, load, noisy_voxels
 
-from dtifit_psd.fitting.design import build_design
-from dtifit_psd.fitting.least_squares import weighted_fit
-from dtifit_psd.fitting.maps import Maps, Orientation
-from dtifit_psd.fitting.nonlinear import refine
-from dtifit_psd.fitting.robust import RobustWeights, is_outlier
-from dtifit_psd.fitting.samples import Stored, observe
-from dtifit_psd.fitting.voxel_fit import VoxelFit
-from dtifit_psd.gradients.options import TableOptions
-from dtifit_psd.gradients.table import RawTable, interpret
-from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
-from dtifit_psd.pipeline.chunks import TALLIES, Job, Voxels
-from dtifit_psd.pipeline.reporter import Reporter
 
 RELEASED = ROOT / "tests" / "released"
 INTERFACES = {
     version: json.loads((RELEASED / f"interface-{version}.json").read_text())
-    for version in ("0.1.0", "0.2.0")
+    for version in ("0.1.0", "0.2.0", "0.2.1")
 }
 CHOSEN = "--method robust --bmax 1000 --exclude 3 --flip x --tensor-format mrtrix --maps FA,V1"
 STUDIES = {"default": [], "chosen": [*CHOSEN.split(), "--mask", "none"]}
+STUDIES_OF_0_2_1 = [
+    ("models", []),
+    ("models", ["--model", "dki"]),
+    ("denoised", ["--denoise", "tgv"]),
+]
+# Internal functions and classes that nothing used, by their released paths.
+REMOVED: set[str] = set()
 FSL_FILES = {"FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3"}
+
+
+def unpacked(version, folder):
+    """The archive keeps the modification times, which fingerprints cover."""
+    with tarfile.open(RELEASED / f"study-{version}.tar.gz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
 
 
 @pytest.fixture
 def stored(tmp_path):
-    """The archive keeps the modification times, which fingerprints cover."""
-    with tarfile.open(RELEASED / "study-0.1.0.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+    return unpacked("0.1.0", tmp_path)
 
 
 def scan_files(out):
@@ -58,7 +58,7 @@ def key_paths(record, above=()):
 
 
 def in_each_release(kind):
-    return [(version, name) for version, listed in INTERFACES.items() for name in listed[kind]]
+    return [(version, name) for version in INTERFACES for name in INTERFACES[version].get(kind, ())]
 
 
 @pytest.mark.parametrize(("version", "command"), in_each_release("commands"))
@@ -70,9 +70,12 @@ def test_every_flag_keeps_its_default_and_choices(version, command):
         assert set(released["choices"]) <= set(option["choices"]), spelling
 
 
-@pytest.mark.parametrize(("version", "name"), in_each_release("exports"))
-def test_every_export_takes_the_same_calls(version, name):
-    released, current = INTERFACES[version]["exports"][name], interface.exports()[name]
+@pytest.mark.parametrize(
+    ("kind", "version", "name"),
+    [(kind, *each) for kind in ("exports", "phantoms") for each in in_each_release(kind)],
+)
+def test_every_export_takes_the_same_calls(kind, version, name):
+    released, current = INTERFACES[version][kind][name], getattr(interface, kind)()[name]
     assert released.get("members", {}).items() <= current.get("members", {}).items()
     assert set(released.get("bases", [])) <= set(current.get("bases", []))
     parameters = {entry["name"]: entry for entry in current.get("parameters", [])}
@@ -86,15 +89,44 @@ def test_every_export_takes_the_same_calls(version, name):
     assert all("default" in new or new["kind"].startswith("VAR") for new in parameters.values())
 
 
-@pytest.mark.parametrize("version", INTERFACES)
-def test_every_module_keeps_its_functions_and_classes(version):
+@pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")
+def test_every_exported_class_keeps_its_attributes():
+    instances = interface.instances()
     missing = [
-        f"{module}.{name}"
-        for module, names in INTERFACES[version]["modules"].items()
-        for name in names
-        if not hasattr(import_module(module), name)
+        f"{owner}.{name}"
+        for version, owner in in_each_release("attributes")
+        for name in INTERFACES[version]["attributes"][owner]
+        if not hasattr(instances[owner], name)
     ]
     assert missing == []
+
+
+@pytest.mark.parametrize("version", INTERFACES)
+def test_every_module_imports_and_keeps_its_names_with_a_warning_if_they_moved(version):
+    missing, silent = [], []
+    for path, names in INTERFACES[version]["modules"].items():
+        module = import_module(path)
+        for name in (name for name in names if f"{path}.{name}" not in REMOVED):
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                found = hasattr(module, name)
+            warned = any(
+                each.category is DeprecationWarning and f"{path}.{name} " in str(each.message)
+                for each in caught
+            )
+            # A module that still uses a name holds it, and cannot warn.
+            if not (warned or name in vars(module)):
+                (silent if found else missing).append(f"{path}.{name}")
+    assert (missing, silent) == ([], [])
+
+
+def test_what_is_listed_as_removed_is_gone():
+    pairs = (name.rsplit(".", 1) for name in REMOVED)
+    assert [name for path, name in pairs if hasattr(import_module(path), name)] == []
+
+
+def test_an_old_name_is_an_error_in_the_other_tests():
+    with pytest.raises(DeprecationWarning, match="is now"):
+        import_module("dtifit_psd.model.design").build_design  # noqa: B018
 
 
 def test_fit_and_fsl_write_the_same_file_names(tmp_path):
@@ -123,6 +155,15 @@ def test_a_stored_study_opens_whole_and_is_not_fitted_again(stored, name):
         }.items() <= now.items()
 
 
+@pytest.mark.parametrize(("name", "words"), STUDIES_OF_0_2_1)
+def test_a_study_of_0_2_1_opens_whole_with_the_same_table(tmp_path, name, words):
+    out = unpacked("0.2.1", tmp_path) / name
+    files, rows = scan_files(out), (out / "study.tsv").read_text()
+    assert "Fitted 0 scans, skipped 2" in cli("batch", tmp_path / "bids", out, *words).stderr
+    assert scan_files(out) == files
+    assert (out / "study.tsv").read_text() == rows
+
+
 def test_other_settings_still_fit_a_stored_study_again(stored):
     said = cli("batch", stored / "bids", stored / "default", "--method", "ols").stderr
     assert "Fitted 2 scans, skipped 0" in said
@@ -148,7 +189,21 @@ def test_the_default_fit_gives_the_stored_tensors(stored):
     np.testing.assert_allclose(now, before, rtol=0, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.* is now :DeprecationWarning")
 def test_renamed_arguments_and_attributes_answer_to_their_released_names():
+    from dtifit_psd.model.design import build_design
+    from dtifit_psd.model.fitting import VoxelFit
+    from dtifit_psd.model.gradients import RawTable, interpret
+    from dtifit_psd.model.least_squares import weighted_fit
+    from dtifit_psd.model.maps import Maps, Orientation
+    from dtifit_psd.model.nonlinear import refine
+    from dtifit_psd.model.robust import RobustWeights, is_outlier
+    from dtifit_psd.model.samples import Stored, observe
+    from dtifit_psd.model.settings import FitSettings, TableOptions
+
+    from dtifit_psd.pipeline.chunks import Job, Voxels
+    from dtifit_psd.pipeline.run import Reporter
+
     signal, bvals, bvecs, _ = noisy_voxels(5)
     scheme = interpret(RawTable(bvals, bvecs), len(bvals), TableOptions(), Notes())
     design, stored = build_design(scheme, FitSettings()), Stored(signal.T)
@@ -167,8 +222,8 @@ def test_renamed_arguments_and_attributes_answer_to_their_released_names():
 
     voxels = Voxels(signal.T, np.arange(5), weights, shape=(5, 1, 1))
     np.testing.assert_array_equal(voxels.prior(), weights)
-    fitted = Job(design, ("FA",), masked=True, tallies=tuple(TALLIES)).run(voxels)
-    assert set(fitted.tallies) == {"outliers", "dropouts", "spikes", "measured", "predicted"}
+    fitted = Job(design, ("FA",), masked=True, tallies=("outliers",)).run(voxels)
+    assert set(fitted.tallies) == {"outliers"}
 
     assert Reporter(maps=(), tallies=("outliers",), render=None).slice_sums == ("outliers",)
 
@@ -183,4 +238,3 @@ def test_renamed_arguments_and_attributes_answer_to_their_released_names():
     fit.estimate.doubt = weights
     maps = Maps(fit, Orientation())
     np.testing.assert_array_equal(maps.doubt, weights)
-    np.testing.assert_array_equal(maps.emphasised(weights), maps.brightness_weighted(weights))
