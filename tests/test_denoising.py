@@ -7,7 +7,7 @@ import pytest
 from fields import WHITE_MATTER, rms, scan_of, two_tissues, uniform
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
-from support import REAL, SAMPLE, Fit, arrays, cli, load, needs_real_scans, signal_of
+from support import REAL, SAMPLE, Fit, arrays, cli, load, needs_real_scans, signal_of, write_scan
 
 import dtifit_psd
 from dtifit_psd import Status
@@ -239,3 +239,24 @@ def test_local_mends_the_speckle_of_a_real_scan():
         return np.count_nonzero((fa > 0.7) & (ndimage.median_filter(fa, 3) < 0.3))
 
     assert lone_bright_voxels(denoise="local", voxel_size=(3, 3, 3)) < lone_bright_voxels() / 4
+
+
+def test_a_files_voxel_size_reaches_the_denoiser_and_the_noise_map(tmp_path):
+    scan, options = scan_of(TRUTH, 10), {"denoise": "local", "denoise_strength": 1}
+    dwi = write_scan(tmp_path, *scan, np.diag([-2.0, 2, 6, 1]))
+    found = Fit(tmp_path, dwi, "--denoise", "local", "--denoise-strength", 1, "--maps", "MD,noise")
+    thick, cubic = (dtifit_psd.fit(*scan, voxel_size=(2, 2, z), **options) for z in (6, 2))
+    for name in ("MD", "noise"):
+        np.testing.assert_allclose(found[name], thick.map(name), rtol=1e-4)
+        np.testing.assert_allclose(dtifit_psd.fit(dwi, **options).map(name), found[name], rtol=1e-4)
+        assert not np.allclose(found[name], cubic.map(name), rtol=1e-2)
+
+
+def test_tgv_keeps_the_floor_within_its_own_problem():
+    """TGV rounds the corner where a ramp meets the floor. A floor applied afterwards would not."""
+    ramp = np.linspace(3e-4, 12e-4, 12)[:, None, None, None, None] * uniform(np.eye(3), (12, 4, 4))
+    scan, options = scan_of(ramp, 15), {"denoise": "tgv", "denoise_strength": 100}
+    floored = dtifit_psd.fit(*scan, min_eigenvalue=7e-4, **options)
+    clipped = dtifit_psd.fit(*scan, **options).evals.clip(7e-4).mean(axis=-1)
+    assert floored.md[0].mean() == pytest.approx(7e-4, rel=0.01)
+    assert (floored.md - clipped)[5].mean() > 1.5e-5  # the plane at which the ramp crosses it

@@ -63,6 +63,14 @@ def test_shells_with_each_others_b_values():
     assert "too bright" in findings(data, np.where(bvals > 0, 2100 - bvals, 0), bvecs)
 
 
+def test_a_shell_that_is_too_dark():
+    data, bvals, bvecs = runs({0: 2, 700: 15, 1400: 15})
+    order = np.random.default_rng(0).permutation(len(bvals))  # so that it is no run of its own
+    data = data * np.where(bvals == 1400, 0.6, 1)
+    found = findings(data[:, order], bvals[order], bvecs[order])
+    assert "shell at b=1400" in found and "too dark" in found
+
+
 def test_a_stray_volume_is_named_and_the_advice_helps():
     data, *table = ONE_RUN
     data = data * np.where(np.arange(31) == 9, 0.7, 1)

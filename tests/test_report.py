@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fields import scan_of, uniform
 from playwright.sync_api import sync_playwright
 from support import REAL, SAMPLE, Fit, arrays, cli, needs, needs_real_scans, run, write_scan
 
@@ -174,7 +175,7 @@ def test_a_cord_in_a_noisy_field_fills_its_panel():
     )
     assert planes.mosaic_cuts(12) == [("axial", place) for place in range(5)]
     assert planes.cuts(np.ones((1, grid.size)))[0].shape == (19, 19, 1)
-    assert planes.draw(np.ones((3, grid.size))).get_figwidth() == 10
+    assert planes.sheet(np.ones((3, grid.size))).width == 1300
 
 
 def test_the_figures_of_a_study_need_no_drawing_and_no_mask(tmp_path):
@@ -182,7 +183,7 @@ def test_the_figures_of_a_study_need_no_drawing_and_no_mask(tmp_path):
     script = """if True:
         import json, sys
         from pathlib import Path
-        from dtifit_psd.model.settings import FitSettings
+        from dtifit_psd.models.settings import FitSettings
         from dtifit_psd.notes import Notes
         from dtifit_psd.pipeline.request import Inputs, Outputs
         from dtifit_psd.pipeline.run import run_fit
@@ -202,3 +203,21 @@ def test_the_figures_of_a_study_need_no_drawing_and_no_mask(tmp_path):
     for key in ("tissue_FA", "tissue_MD", "SNR", "motion_mm", "motion_degrees"):
         assert masked[key] == pytest.approx(without[key], rel=0.03)
     assert not list(tmp_path.glob("*.html"))
+
+
+def test_the_gradient_check_sees_the_directions_before_denoising(tmp_path):
+    Phantom((24, 28, 20), snr=10).write(tmp_path)
+    charts = []
+    for words in ([], ["--denoise", "local", "--denoise-strength", 4]):
+        found = Fit(tmp_path, tmp_path / "dwi.nii.gz", "--report", "--maps", "FA", *words)
+        images = re.findall(r"<img[^>]*>", page_of(found).read_text())
+        (chart,) = (image for image in images if re.search('alt="[^"]*[Gg]radient', image))
+        charts.append(hash(chart))
+    assert charts[0] == charts[1]
+
+
+@pytest.mark.parametrize(("md", "concerns"), [(2.2e-3, 0), (2.8e-3, 1)])
+def test_a_median_md_near_free_waters_is_a_concern(tmp_path, md, concerns):
+    dwi = write_scan(tmp_path, *scan_of(uniform(md * np.eye(3), (6, 6, 6)), 200))
+    quality = Fit(tmp_path, dwi, "--report", "--maps", "FA").record["quality"]
+    assert sum("median MD" in concern for concern in quality["concerns"]) == concerns

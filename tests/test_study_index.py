@@ -25,6 +25,7 @@ def typical_rows(count):
             "tissue_FA": rng.uniform(0.19, 0.21),
             "SNR": rng.uniform(20, 24),
             "motion_mm": rng.uniform(0.2, 0.5),
+            "motion_degrees": 2 + n % 3 / 10,
             "thumbnail": f"{n}.jpg",
         }
         for n in range(count)
@@ -37,6 +38,8 @@ def typical_rows(count):
         ({"tissue_FA": 0.3}, "FA is high"),
         ({"SNR": 5}, "SNR is low"),
         ({"motion_mm": 3}, "Shift is high"),
+        ({"motion_degrees": 5}, "Rotation is high"),
+        ({"motion_degrees": 0.1}, None),
         ({"SNR": 90}, None),
         ({"SNR": None, "tissue_FA": float("nan")}, None),
         ({"median_FA": 0.52}, None),

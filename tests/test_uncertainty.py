@@ -117,3 +117,21 @@ def test_maps_that_cannot_be_made_are_refused_by_name_and_left_out_of_all(tmp_pa
     assert "fit without --denoise" in refusal(tmp_path, *denoised, "FA_sd")
     everything = Fit(tmp_path, *denoised, "all")
     assert everything.path("SNR").exists() and not everything.path("V1_cone").exists()
+
+
+def test_a_field_that_turns_the_gradients_gives_the_error_bars_of_the_turned_table():
+    data, bvals, bvecs = scan_of(uniform(TRACT, (5, 5, 5)), 20)
+    field = np.broadcast_to((TURN - np.eye(3)).T.ravel(), (5, 5, 5, 9))
+    turned = dtifit_psd.fit(data, bvals, bvecs)
+    result = dtifit_psd.fit(data, bvals, bvecs @ TURN, grad_dev=field)
+    for name in ("tensor", "fa_sd", "ad_sd", "v1_cone"):
+        np.testing.assert_allclose(getattr(result, name), getattr(turned, name), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")
+def test_dropouts_that_the_robust_fit_finds_are_not_taken_for_noise():
+    data, bvals, bvecs = scan_of(uniform(8e-4 * np.eye(3), (8, 8, 8)), 50, {0: 3, 1000: 40})
+    data[..., [9, 30]] *= 0.3
+    result = dtifit_psd.fit(data, bvals, bvecs, method="robust")
+    assert result.outliers[..., [9, 30]].mean() > 0.95
+    assert np.median(result.noise) == pytest.approx(20, rel=0.1)
