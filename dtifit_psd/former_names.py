@@ -20,8 +20,11 @@ PACKAGE = "dtifit_psd."
 # Owner.old=new renames a keyword or an attribute of that module's own class or function.
 TABLE = """
 model
-model.{constraint,fill,least_squares,maps,nonlinear,outliers,robust,samples} fitting.*
-model.{screening,shell_model,status} fitting.*
+model.{constraint,fill,least_squares,maps,nonlinear,samples,screening,status} fitting.*
+model.outliers fitting.robust.mixture
+model.robust fitting.robust.weights
+model.shell_model fitting.robust.shell_model
+model.constraint fitting.design
 model.{conditioning,frames,shells} gradients.*
 model.{brain_mask,morphology} imaging.*
 model.b_units gradients.units
@@ -46,8 +49,8 @@ fitting.constraint Estimate.doubt=outlier_probability
 fitting.least_squares predicted_weights.prior=sample_weights weighted_fit.prior=sample_weights
 fitting.maps Maps.doubt=fit.estimate.outlier_probability Orientation.kurtosis_order=quartic_order
 fitting.nonlinear refine.seen=observations
-fitting.robust RobustWeights.prior=sample_weights RobustWeights.doubt=outlier_probability
-fitting.robust is_outlier.doubt=probability robust_weights.seen=observations
+fitting.robust.weights RobustWeights.prior=sample_weights RobustWeights.doubt=outlier_probability
+fitting.robust.weights is_outlier.doubt=probability robust_weights.seen=observations
 fitting.samples Observations.prior=sample_weights observe.prior=sample_weights
 fitting.voxel_fit VoxelFit.floor=chunk.floor VoxelFit.matrix=chunk.matrix
 fitting.voxel_fit VoxelFit.stored=chunk.stored VoxelFit.screened=chunk.screened
@@ -68,7 +71,8 @@ pipeline.chunks pipeline.chunks TALLIES=SLICE_SUMS
 pipeline.chunks Fitted.census=summary Job.probe_share=subsample_share
 pipeline.reporter Reporter.tallies=slice_sums
 pipeline.voxels Voxels.prior=sample_weights
-pipeline.{parallel,spatial} pipeline.passes
+pipeline.parallel pipeline.passes
+pipeline.{spatial,writing} former_names
 pipeline.scan pipeline.loading
 pipeline.survey pipeline.outlier_rates
 plausibility.brightness fitting.leave_one_out residual_maker=residual_projector
@@ -84,6 +88,14 @@ qc.motion.{estimate,gradient_effects,points,registration,tracking} alignment.*
 qc.motion.points imaging.blur smooth=gaussian_blur
 qc.overview alignment.coarse
 qc.views qc.views PicturedEvidence=PicturedMeasurements
+denoise.stage Denoised.belief=posterior denoise.evidence=kept
+fitting.fill Zeros.evidence=z_score
+plausibility.contrast repeated_volumes.probe=sample shuffled_directions.probe=sample
+plausibility.review review.census=summary
+plausibility.summary SampleSummary.probes=subsample
+qc.assessment assess.evidence=measured
+qc.figures quality_figures.evidence=measured
+qc.pictures Pictures.evidence=measured
 uncertainty.lattice imaging.lattice
 """
 
@@ -178,3 +190,28 @@ class _Importer:
 
 def install() -> None:
     sys.meta_path.insert(0, _Importer())
+
+
+# These two have no successor with their arguments.
+
+
+def save_fit(
+    outputs: Any,
+    maps: Any,
+    index: Any,
+    like: Any,
+    record: Any,
+    notes: Any,
+    sources: Any = (),
+    jobs: int = 1,
+) -> None:
+    writing = import_module(PACKAGE + "pipeline.writing")
+    with writing.staged_outputs(outputs, sources, notes) as stage:
+        writing.write_maps(stage, outputs, maps, index, like, jobs)
+        writing.write_record(stage, outputs, record)
+
+
+class SpatialFit:
+    def __init__(self, job: Any, voxels: Any, one_pass: Any, jobs: int, progress: bool) -> None:
+        fit_in_chunks = import_module(PACKAGE + "pipeline.passes").fit_in_chunks
+        self.run = partial(fit_in_chunks, job, voxels, jobs, progress=progress)

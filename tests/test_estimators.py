@@ -18,8 +18,8 @@ from support import (
 )
 
 from dtifit_psd import Status, fit
-from dtifit_psd.fitting.outliers import Rates
-from dtifit_psd.fitting.robust import robust_weights
+from dtifit_psd.fitting.robust.mixture import Rates
+from dtifit_psd.fitting.robust.weights import robust_weights
 from dtifit_psd.fitting.samples import Stored, observe
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import RawTable, interpret

@@ -14,7 +14,7 @@ from dtifit_psd.cli.main import main
 from dtifit_psd.cli.remedies import accepted_by
 from dtifit_psd.cohort.summary import remarks
 from dtifit_psd.errors import InputError
-from dtifit_psd.fitting.leave_one_out import residual_projector, worst_first
+from dtifit_psd.fitting.robust.leave_one_out import residual_projector, worst_first
 from dtifit_psd.kernel import library
 from dtifit_psd.notes import Remedy
 

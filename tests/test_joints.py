@@ -108,18 +108,19 @@ def test_samples_without_weight_have_no_part_in_anything(tmp_path, form):
     data = np.stack(list(phantom.volumes()), axis=-1).astype(np.float32)
     weights = np.ones_like(data)
     weights[..., 7] = weights[:, :, :12, 9] = 0
-    path = save(tmp_path / "weights.nii.gz", weights)
+    affine = np.diag([-5.0, 5, 5, 1])
+    path = save(tmp_path / "weights.nii.gz", weights, affine)
     if form == "outlier map":
         np.savetxt(path := tmp_path / "outliers.txt", 1 - weights[0, 0].T, "%d")
     words = "--weights", path, "--mask", "auto", "--maps", "FA,mask,noise", "--report"
-    table = gradient_scheme(phantom.shells)
+    table = *gradient_scheme(phantom.shells), affine
     sound = Fit(tmp_path, write_scan(tmp_path / "a", data, *table), *words, "--exclude", "7")
     spoilt = Fit(tmp_path, write_scan(tmp_path / "a", np.where(weights, data, 9e3), *table), *words)
     for name in ("FA", "mask", "noise"):
         np.testing.assert_allclose(spoilt[name], sound[name], 1e-6)
     for key in ("volumes_used", "warnings"):
         assert spoilt.record[key] == sound.record[key]
-    assert spoilt.record["quality"] == pytest.approx(sound.record["quality"])
+    assert spoilt.record["quality"] == sound.record["quality"]
 
 
 def test_weights_that_leave_too_few_volumes_are_named():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import INSTRUCTION_SETS
 
-from dtifit_psd.fitting.outliers import Noise, Rates, _residuals, judge_samples
+from dtifit_psd.fitting.robust.mixture import Noise, Rates, _residuals, judge_samples
 from dtifit_psd.fitting.samples import Stored
 from dtifit_psd.fitting.tensors import IDENTITY
 from dtifit_psd.gradients.directions import outer_products

@@ -80,7 +80,7 @@ def test_few_files_outside_models_know_of_a_model_and_folders_stay_small():
     pattern = re.compile("|".join([*names, '"dti"']), re.I)
     knowing = [p.name for p in sources if "models" not in p.parts and pattern.search(p.read_text())]
     assert len(knowing) <= 4, knowing
-    assert max(Counter(p.parent for p in sources if p.suffix == ".py").values()) <= 22
+    assert max(Counter(p.parent for p in sources if p.suffix == ".py").values()) <= 21
 
 
 def test_the_option_reference_is_current():

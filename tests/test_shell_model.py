@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dtifit_psd.fitting.shell_model import shell_model
+from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import RawTable, interpret
 from dtifit_psd.models.design import build_design

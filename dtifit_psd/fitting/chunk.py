@@ -12,8 +12,8 @@ from dtifit_psd.fitting.samples import Observations, Stored, observe
 from dtifit_psd.fitting.screening import Screen, Screened
 
 if TYPE_CHECKING:
-    from dtifit_psd.fitting.outliers import Rates
-    from dtifit_psd.fitting.robust import RobustWeights
+    from dtifit_psd.fitting.robust.mixture import Rates
+    from dtifit_psd.fitting.robust.weights import RobustWeights
 
 LEAST_DETERMINANT = 1e-3  # chosen; that of a gradient field's distortion is near 1 where valid
 
@@ -44,7 +44,7 @@ class Chunk:
     def robust(self) -> "RobustWeights | None":
         if self.rates is None:
             return None
-        from dtifit_psd.fitting.robust import weigh_samples
+        from dtifit_psd.fitting.robust.weights import weigh_samples
 
         return weigh_samples(self.design, self.stored, self.weights, self.rates)
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.fitting.constraint import Estimate
+from dtifit_psd.fitting.least_squares import LinearFit
 from dtifit_psd.fitting.settings import EstimatorSettings
 from dtifit_psd.fitting.signal_model import SignalModel
 from dtifit_psd.gradients import shells
@@ -77,3 +79,8 @@ def design_of(model: SignalModel, table: GradientTable, confounds: np.ndarray | 
     if further:
         _require_independent(matrix)
     return Design(matrix, table, model.settings, model, len(regressors))
+
+
+def constrain_model(linear: LinearFit, floor: np.ndarray, design: Design) -> Estimate:
+    """As `constraint.constrain`, for the design's model."""
+    return design.model.constrain(linear, floor)

@@ -10,7 +10,7 @@ import numpy as np
 from dtifit_psd.fitting import tensors
 from dtifit_psd.fitting.chunk import Chunk
 from dtifit_psd.fitting.constraint import Estimate
-from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.design import Design, constrain_model
 from dtifit_psd.fitting.diffusivities import VOXEL_MD
 from dtifit_psd.fitting.estimators import Unconstrained, fit_unconstrained
 from dtifit_psd.fitting.samples import Observations, Stored
@@ -18,7 +18,7 @@ from dtifit_psd.fitting.status import Status
 from dtifit_psd.fitting.tensors import LOG_S0_COLUMN, TENSOR_COLUMNS
 
 if TYPE_CHECKING:
-    from dtifit_psd.fitting.outliers import Rates
+    from dtifit_psd.fitting.robust.mixture import Rates
 
 LARGEST_STORED = float(np.finfo(np.float32).max)
 
@@ -63,7 +63,7 @@ class VoxelFit:
         """(volumes, voxels): the samples that the robust method rejected, if it was used."""
         if (probability := self.estimate.outlier_probability) is None:
             return np.zeros(self.chunk.as_stored.values.shape, bool)
-        from dtifit_psd.fitting.robust import is_outlier
+        from dtifit_psd.fitting.robust.weights import is_outlier
 
         return is_outlier(probability) & self.fitted
 
@@ -117,7 +117,7 @@ def fit_voxels(
 ) -> VoxelFit:
     """Fit the `Chunk` of these arguments. No voxel's samples make it raise."""
     chunk, unconstrained = fit_unconstrained(Chunk(design, stored, weights, grad_dev, rates))
-    estimate = design.model.constrain(unconstrained.linear, chunk.floor)
+    estimate = constrain_model(unconstrained.linear, chunk.floor, design)
     if design.settings.method == "nlls":
         from dtifit_psd.fitting.nonlinear import refine
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtifit_psd.fitting.outliers import Judgement, Noise, Rates, judge_samples
+from dtifit_psd.fitting.robust.mixture import Judgement, Noise, Rates, judge_samples
+from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.fitting.samples import Stored
 from dtifit_psd.fitting.screening import Screen
-from dtifit_psd.fitting.shell_model import shell_model
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.subsampling import quantiles, scattered
 from dtifit_psd.pipeline.chunks import Job

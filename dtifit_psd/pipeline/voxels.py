@@ -10,7 +10,7 @@ from dtifit_psd.fitting.samples import Stored
 from dtifit_psd.io.voxels import SamplesOnDisk
 
 if TYPE_CHECKING:
-    from dtifit_psd.fitting.outliers import Rates
+    from dtifit_psd.fitting.robust.mixture import Rates
 
 Rows = dict[str, np.ndarray]  # each (components, voxels)
 
@@ -68,7 +68,7 @@ class Voxels:
         """What the robust method expects of these voxels; None for any other method."""
         if self.outlier_rates is None:
             return None
-        from dtifit_psd.fitting.outliers import Rates
+        from dtifit_psd.fitting.robust.mixture import Rates
 
         return Rates(*self.outlier_rates)._replace(slices=self.slices)
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.fitting.leave_one_out import residual_projector, worst_first
-from dtifit_psd.fitting.shell_model import shell_model
+from dtifit_psd.fitting.robust.leave_one_out import residual_projector, worst_first
+from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import Finding, Remedy, exclusion, name_volumes
 from dtifit_psd.plausibility.tissue_sample import TissueSample

@@ -6,7 +6,7 @@ returns its finding, or None.
 
 import numpy as np
 
-from dtifit_psd.fitting.leave_one_out import residual_projector
+from dtifit_psd.fitting.robust.leave_one_out import residual_projector
 from dtifit_psd.gradients.directions import outer_products, tensor_design
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import Finding, Remedy, name_volumes

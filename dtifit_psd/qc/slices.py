@@ -10,8 +10,8 @@ from itertools import islice
 import numpy as np
 
 from dtifit_psd.fitting.design import Design
-from dtifit_psd.fitting.leave_one_out import column_basis, leave_out, worst_first
-from dtifit_psd.fitting.shell_model import shell_model
+from dtifit_psd.fitting.robust.leave_one_out import column_basis, leave_out, worst_first
+from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.gradients.directions import tensor_design
 from dtifit_psd.imaging.subsampling import MAD_TO_SD, scattered
 from dtifit_psd.pipeline.voxels import Voxels

@@ -1,4 +1,4 @@
-/* The probability that each sample is an outlier: the twin of fitting/outliers.py, which explains
+/* The probability that each sample is an outlier: the twin of fitting/robust/mixture.py, which explains
  * the method. Intensities count a voxel's largest sample as 1. */
 #include "robust/leverage.h"
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.least_squares import is_determined
-from dtifit_psd.fitting.outliers import Judgement, Rates, judge_samples
+from dtifit_psd.fitting.robust.mixture import Judgement, Rates, judge_samples
+from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.fitting.samples import Observations, Stored
-from dtifit_psd.fitting.shell_model import shell_model
 from dtifit_psd.gradients.conditioning import VARIANCE_LIMIT
 from dtifit_psd.gradients.shells import Shell
 

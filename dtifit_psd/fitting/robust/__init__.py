@@ -1,0 +1,1 @@
+"""Find the samples that disagree with the rest, and weigh them down."""
