@@ -84,7 +84,7 @@ def test_a_volume_stage_changes_the_samples_and_the_table(tmp_path, clean, maske
     def halve_b_and_double_s0(volumes, notes):
         assert np.isnan(volumes.signal[4, :, :, 5:9]).all()
         table = replace(volumes.table, bvals=volumes.table.bvals / 2)
-        return replace(volumes, signal=2 * volumes.signal, table=table)
+        return volumes._replace(signal=2 * volumes.signal, table=table)
 
     inputs = Inputs(
         write_scan(tmp_path, data, bvals, bvecs),

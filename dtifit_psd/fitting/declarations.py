@@ -6,13 +6,12 @@ The command line, the record, headers, sidecars, the report and the study table 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 DIFFUSIVITY, SIGNAL, NUMBER = "mm^2/s", "arbitrary", "1"  # units, as BIDS writes them
 
 
-@dataclass(frozen=True)
-class MapSpec:
+class MapSpec(NamedTuple):
     name: str
     description: str
     units: str = NUMBER
@@ -29,8 +28,7 @@ class MapSpec:
     least_spread: float | None = None  # if given, a study flags the scans far from its median
 
 
-@dataclass(frozen=True)
-class OptionSpec:
+class OptionSpec(NamedTuple):
     """A field of `FitSettings` that only one model heeds."""
 
     name: str

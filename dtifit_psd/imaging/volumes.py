@@ -1,7 +1,7 @@
 """A scan's whole volumes in memory, for the stages that change them or their table."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.notes import Notes
 
 
-@dataclass(frozen=True)
-class Volumes:
+class Volumes(NamedTuple):
     """Arrays are float32 (volumes used, z, y, x), the order of storage. An absent sample is NaN."""
 
     grid: Grid
