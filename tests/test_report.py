@@ -211,7 +211,7 @@ def test_the_gradient_check_sees_the_directions_before_denoising(tmp_path):
     for words in ([], ["--denoise", "local", "--denoise-strength", 4]):
         found = Fit(tmp_path, tmp_path / "dwi.nii.gz", "--report", "--maps", "FA", *words)
         images = re.findall(r"<img[^>]*>", page_of(found).read_text())
-        (chart,) = (image for image in images if re.search('alt="[^"]*[Gg]radient', image))
+        (chart,) = (image for image in images if 'alt="The scheme and its check"' in image)
         charts.append(hash(chart))
     assert charts[0] == charts[1]
 

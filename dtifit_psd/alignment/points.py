@@ -27,7 +27,7 @@ def cells_near_tissue(template: np.ndarray) -> np.ndarray:
     """An even sample of the cells in and just round the tissue, as (3, points) along x, y, z."""
     followed = followed_axes(template)
     tissue = is_tissue(template.ravel()).reshape(template.shape) & (template > 0)
-    cells = np.array(np.nonzero(gaussian_blur(tissue, followed.astype(float)) > 0.1)[::-1])
+    cells = np.array(np.nonzero(gaussian_blur(tissue, 1.0 * followed, reach=3) > 0.1)[::-1])
     # The outermost layer is where anatomy enters and leaves the image.
     inner = (cells > 0) & (cells < np.array(template.shape[::-1])[:, None] - 1)
     cells = cells[:, inner[followed].all(axis=0)]
