@@ -75,7 +75,7 @@ pipeline.parallel pipeline.passes
 pipeline.{spatial,writing} former_names
 pipeline.scan pipeline.loading
 pipeline.survey pipeline.outlier_rates
-plausibility.brightness fitting.leave_one_out residual_maker=residual_projector
+plausibility.brightness fitting.robust.leave_one_out residual_maker=residual_projector
 plausibility.brightness plausibility.brightness stray_volumes=outlying_volumes
 plausibility.census plausibility.summary Census=SampleSummary take_census=summarise_samples
 plausibility.census probe_share=subsample_share
