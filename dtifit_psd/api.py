@@ -77,6 +77,8 @@ def fit(
     denoise_strength: float | None = None,
     grad: str | PathLike[str] | None = None,
     voxel_size: ArrayLike | None = None,
+    align: bool = False,
+    phase_axis: str | None = None,
 ) -> FitResult:
     """Fit a positive definite tensor to every voxel of `data`.
 
@@ -87,8 +89,9 @@ def fit(
 
     `mask` has the data's leading shape or is "auto", `weights` has its whole shape or (N,), and
     `grad_dev` is (..., 9); each may be an array, an image or a path. `voxel_size`, in mm, tells
-    denoising and the automatic mask the spacing of an array. The other arguments are the options
-    of `dtifit-psd fit`. Bad input raises `InputError`, and doubtful input gives an `InputWarning`.
+    alignment, denoising and the automatic mask the spacing of an array. The other arguments are the
+    options of `dtifit-psd fit`. Bad input raises `InputError`, and doubtful input gives an
+    `InputWarning`.
     """
     if _is_dipy_table(bvals):
         if bvecs is not None and mask is not None:
@@ -110,6 +113,8 @@ def fit(
         kurtosis_bound=kurtosis_bound,
         denoise=denoise,
         denoise_strength=denoise_strength,
+        align=align,
+        phase_axis=phase_axis,
     )
     options = TableOptions(
         bmax,

@@ -42,8 +42,6 @@ model.settings models.settings gradients.options fitting.settings models.fsl io.
 model.tensors fitting.tensors gradients.directions
 model.conditioning models.tensor.scheme
 denoise.evidence denoise.likelihood evidence_rows=likelihood_rows DenoisedFit=denoised_fit
-alignment.registration AlignedShell.strays=mismatched
-alignment.tracking Track.strays=mismatched
 denoise.field denoise.field Belief=Gaussian
 fitting.constraint Estimate.doubt=outlier_probability
 fitting.least_squares predicted_weights.prior=sample_weights weighted_fit.prior=sample_weights
@@ -84,7 +82,8 @@ plausibility.sampling imaging.subsampling
 qc.causes qc.causes stray_volumes=outlying_volumes
 qc.evidence qc.measurements Evidence=Measurements
 qc.motion
-qc.motion.{estimate,gradient_effects,points,registration,tracking} alignment.*
+qc.motion.{gradient_effects,points,registration,tracking}
+qc.motion.estimate alignment.motion
 qc.motion.points imaging.blur smooth=gaussian_blur
 qc.overview alignment.coarse
 qc.views qc.views PicturedEvidence=PicturedMeasurements

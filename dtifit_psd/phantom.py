@@ -8,8 +8,11 @@ import numpy as np
 from isal import igzip
 from nibabel.nifti1 import Nifti1Image
 
+from dtifit_psd.alignment.poses import rotation_matrices, scaling
+from dtifit_psd.imaging.resampling import Warp, resample
+
 FILES = ("dwi.bval", "dwi.bvec", "mask.nii.gz", "truth.nii.gz", "dwi.nii.gz")
-S0 = 1000.0
+S0, WIDTH = 1000.0, 168.0  # the latter in mm, along x
 FREE_WATER = 3e-3  # mm²/s
 
 
@@ -40,6 +43,14 @@ def rician(signal: np.ndarray, noise: float, rng: np.random.Generator) -> np.nda
     return np.hypot(signal + real, imaginary)
 
 
+def _displaced(volume: np.ndarray, to_head: np.ndarray) -> np.ndarray:
+    forms, moved = np.zeros((4, 4, 4)), volume.T.copy()
+    forms[:, 3] = to_head
+    forms[3] *= np.linalg.det(to_head)
+    resample(moved, Warp(forms))
+    return np.fmax(moved.T, 0)
+
+
 @dataclass(frozen=True)
 class Phantom:
     """Grey matter round two ventricles, with an arch, two columns and a ring of fibres."""
@@ -51,6 +62,7 @@ class Phantom:
     preprocessed: bool = False  # float32 and zero outside the head, rather than raw int16
     # In mm²/s: tissue's kurtosis in any direction is this over its diffusivity. Fluid has none.
     restriction: float = 0.0
+    motion: float = 0.0  # 1 is a restless adult, and comes with eddy currents along y
 
     def anatomy(self) -> tuple[np.ndarray, np.ndarray]:
         """The mask, and the tensors (voxels inside, 3, 3)."""
@@ -81,14 +93,31 @@ class Phantom:
         tensors[ventricles] = FREE_WATER * np.eye(3)
         return mask, tensors
 
+    def poses(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each volume, the head's rotation, and the affine from its voxels to the head's."""
+        (bvals, bvecs), rng = gradient_scheme(self.shells), np.random.default_rng([self.seed, 1])
+        steps = rng.normal(0, 0.6 / np.sqrt(len(bvals)), (len(bvals), 6))  # mm and degrees
+        steps[len(bvals) // 2] += [1, -1.5, 1, 1.5, -1, 1]
+        path = self.motion * (steps.cumsum(axis=0) - steps[0])
+        size = WIDTH / self.shape[0]
+        to_mm = scaling(size, -size * (np.array(self.shape) - 1) / 2)
+        gradients = min(self.motion, 1) * bvecs * np.sqrt(bvals / bvals.max())[:, None]
+        for position, gradient in zip(path, gradients, strict=True):
+            movement, eddy = scaling(1, position[:3]), np.eye(4)
+            movement[:3, :3] = rotation_matrices(np.radians(position[3:]))
+            eddy[1] += np.append(0.02 * gradient, gradient.sum() / 2)
+            yield movement[:3, :3], np.linalg.inv(eddy @ movement @ to_mm) @ to_mm
+
     def volumes(self) -> Iterator[np.ndarray]:
         """Each noisy volume in turn, in the order of `gradient_scheme`."""
         (mask, tensors), rng = self.anatomy(), np.random.default_rng(self.seed)
         restriction = np.where(tensors[:, 0, 0] < FREE_WATER, self.restriction, 0)
-        for b, g in zip(*gradient_scheme(self.shells), strict=True):
-            volume = np.zeros(self.shape, np.float32)
-            gaussian_decay = b * tensors.reshape(-1, 9) @ np.outer(g, g).ravel()
+        for b, g, (turn, to_head) in zip(*gradient_scheme(self.shells), self.poses(), strict=True):
+            volume, seen = np.zeros(self.shape, np.float32), g @ turn
+            gaussian_decay = b * tensors.reshape(-1, 9) @ np.outer(seen, seen).ravel()
             volume[mask] = S0 * np.exp(-gaussian_decay * (1 - b * restriction / 6))
+            if self.motion:
+                volume = _displaced(volume, to_head)
             volume = rician(volume, S0 / self.snr, rng)
             yield volume * mask if self.preprocessed else np.rint(volume).astype(np.int16)
 
@@ -114,7 +143,7 @@ class Phantom:
                 file.write(volume.tobytes("F"))
 
     def _image(self, data: np.ndarray) -> Nifti1Image:
-        affine = np.diag([-1.0, 1, 1, 0]) * 168 / self.shape[0]
+        affine = np.diag([-1.0, 1, 1, 0]) * WIDTH / self.shape[0]
         affine[:, 3] = *(-affine.diagonal()[:3] * (np.array(self.shape) - 1) / 2), 1
         image = Nifti1Image(data, affine)
         image.set_qform(affine, 1)

@@ -13,14 +13,14 @@ from dtifit_psd.errors import InputError, InputWarning
 from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.io.output.tensor_formats import FORMATS
 from dtifit_psd.models import DECLARED_MAPS, MODELS, own_maps
-from dtifit_psd.models.map_choice import EVERY_MAP, choose_maps
+from dtifit_psd.models.map_choice import EVERY_MAP, choose_maps, needs_alignment
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.passes import maps_from_parameters
 from dtifit_psd.pipeline.request import Outputs
-from dtifit_psd.pipeline.run import obtainable_outputs, plan_job, write_fit
+from dtifit_psd.pipeline.run import obtainable_outputs, plan_job, whole_maps, write_fit
 from dtifit_psd.pipeline.voxels import Rows
-from dtifit_psd.pipeline.writing import staged_outputs
+from dtifit_psd.pipeline.writing import alignment_files, staged_outputs
 from dtifit_psd.solver.settings import require_choice
 from dtifit_psd.sources import Source
 from dtifit_psd.uncertainty.availability import why_unavailable
@@ -65,6 +65,9 @@ class Origin:
         return maps_from_parameters(job, self.source.voxels, self.fitted.kept, self.jobs)
 
     def array(self, name: str) -> np.ndarray:
+        if name not in self.arrays and needs_alignment(name) and (scan := self.source.scan):
+            rows = np.nan_to_num(whole_maps(scan)[name])
+            self.arrays[name] = rows.reshape(-1, *scan.image.grid.shape[::-1]).T
         if name not in self.arrays:
             names: tuple[str, ...] = (name,)
             if DECLARED_MAPS[name].needs == "error bars":  # these share nearly all of their work
@@ -79,7 +82,7 @@ class Origin:
 def _on_demand(name: str) -> property:
     def get(result: "FitResult") -> np.ndarray | None:
         origin = result.origin
-        if origin is None or name not in origin.settings.spec.map_named:
+        if origin is None or name not in choose_maps(["all"], origin.settings).maps:
             return None
         if reason := why_unavailable(name, origin.job.design):
             warnings.warn(f"The map {name} cannot be made: {reason}", InputWarning, stacklevel=2)
@@ -139,9 +142,19 @@ class FitResult:
             warnings=source.notes.warnings,
             repairs=source.notes.repairs,
             denoising=fitted.denoising,
-            affine=source.scan.image.grid.affine if source.scan else None,
+            affine=source.scan.image.grid.affine if source.scan and source.is_placed else None,
             origin=origin,
         )
+
+    @property
+    def alignment(self) -> dict[str, Any] | None:
+        """What `align` did, as in the record, with the `motion` by column and turned `bvecs`."""
+        if not (self.origin and (scan := self.origin.source.scan) and scan.alignment):
+            return None
+        from dtifit_psd.pipeline.aligning import describe_alignment, motion_columns
+
+        motion = motion_columns(scan.alignment, scan.image.grid, scan.table)
+        return describe_alignment(scan.alignment) | {"motion": motion, "bvecs": scan.table.bvecs}
 
     def _require_origin(self) -> Origin:
         if self.origin is None:
@@ -183,7 +196,8 @@ class FitResult:
             replace(origin.source.as_scan(like), notes=notes),
             origin.source.voxels.numbers,
         )
-        with staged_outputs(outputs, scan.files, notes, jobs=origin.jobs) as stage:
+        tables = alignment_files(outputs, origin.settings)
+        with staged_outputs(outputs, scan.files, notes, tables, origin.jobs) as stage:
             fitted = replace(origin.fitted, maps=origin.rows(plan_job(scan, design, outputs)))
             record = write_fit(stage, scan, origin.settings, outputs, index, fitted, origin.jobs)
         for text in notes.warnings[len(self.warnings) :]:

@@ -24,9 +24,10 @@ from dtifit_psd.models.design import interpret_for_model
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes, name_shape
 from dtifit_psd.pipeline.absent import table_with_weight
-from dtifit_psd.pipeline.loading import apply_stages, load_voxels
+from dtifit_psd.pipeline.loading import load_voxels
 from dtifit_psd.pipeline.request import Inputs, Series
 from dtifit_psd.pipeline.scan import Scan, open_scan
+from dtifit_psd.pipeline.stages import apply_stages
 from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.solver.checks import real_array
 
@@ -60,6 +61,7 @@ class Source:
     notes: Notes
     masked: bool
     scan: Scan | None = None
+    is_placed: bool = True  # False where the scan's grid was made up for an array
 
     @property
     def name(self) -> str:
@@ -67,7 +69,7 @@ class Source:
 
     def as_scan(self, like: Any) -> Scan:
         """The scan, or one made up on the grid of the image `like`."""
-        if like is None and self.scan:
+        if like is None and self.scan and self.is_placed:
             return self.scan
         if not _is_image(like):
             raise InputError(
@@ -81,7 +83,10 @@ class Source:
                 f"{name_shape(self.voxels.shape)}. Give an image on the data's grid."
             )
         inputs = Inputs(Path(self.name), table=self.options)
-        return Scan(inputs, image, self.raw_table, self.table, self.notes, files=image.files)
+        scan = Scan(inputs, image, self.raw_table, self.table, self.notes, files=image.files)
+        if self.scan:
+            return replace(scan, volumes=self.scan.volumes, alignment=self.scan.alignment)
+        return scan
 
 
 def _is_path(value: Any) -> bool:
@@ -125,18 +130,35 @@ def open_source(
     if given.grad is not None and (given.bvals is not None or given.bvecs is not None):
         raise InputError("Give either grad, or bvals and bvecs.")
     series = given.data if isinstance(given.data, list | tuple) else [given.data]
+    settings = FitSettings(model=model) if isinstance(model, str) else model
     if series and all(map(_is_image, series)):
-        return _from_images(list(series), given, options, model, jobs, notes)
+        return _from_images(list(series), given, options, settings, jobs, notes)
     if given.grad is not None:
         raise InputError("grad is in world axes, which an array lacks. Give the data as an image.")
-    return _from_array(given, options, model, notes)
+    if settings.align:
+        given = replace(given, data=_as_image(given), voxel_size=None)
+        source = _from_images([given.data], given, options, settings, jobs, notes)
+        return replace(source, is_placed=False)
+    return _from_array(given, options, settings, notes)
+
+
+def _as_image(given: Arguments) -> SpatialImage:
+    """The array on a grid whose voxel axes are those of its directions."""
+    signal = real_array("data", given.data)
+    if signal.ndim != 4 or given.voxel_size is None:
+        raise InputError(
+            f"data has shape {signal.shape}. Aligning an array takes three axes of space before "
+            "the volumes, and voxel_size in mm: give those, or pass the image."
+        )
+    x, y, z = _voxel_size(given.voxel_size, signal.shape[:3])
+    return SpatialImage(signal, np.diag([-x, y, z, 1]))
 
 
 def _from_images(
     series: list[Any],
     given: Arguments,
     options: TableOptions,
-    model: str | FitSettings,
+    model: FitSettings,
     jobs: int,
     notes: Notes,
 ) -> Source:
@@ -176,7 +198,7 @@ def _from_images(
     inputs = Inputs(first, auto_mask=given.auto_mask, table=options)
     inputs = replace(inputs, more_series=tuple(map(Series, more)), **paths)  # type: ignore[arg-type]
     scan = open_scan(inputs, notes, model=model, raw_table=raw_table, in_memory=in_memory)
-    scan = apply_stages(scan, jobs)
+    scan = apply_stages(scan, model, jobs)
     _, voxels = load_voxels(scan, jobs, lambda count: None)
     voxels = replace(voxels, samples=voxels.stored.values)  # the file may change or go
     return Source(voxels, scan.raw_table, scan.table, options, notes, scan.masked, scan)

@@ -15,14 +15,14 @@ from dtifit_psd.models import REGISTRY
 # Each may import only from those before it.
 LAYERS = [
     {"version", "notes", "former_names", "threads"},
-    {"errors", "resources", "phantom"},
+    {"errors", "resources"},
     {"kernel"},
     {"solver"},
     {"gradients"},
     {"imaging"},
     {"fitting"},
     {"models", "alignment"},
-    {"uncertainty"},
+    {"uncertainty", "phantom"},
     {"denoise", "plausibility"},
     {"io"},
     {"pipeline"},

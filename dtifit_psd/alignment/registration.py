@@ -1,239 +1,230 @@
-"""Affine registration of coarse volumes, by Gauss-Newton steps. `points` defines a pose."""
+"""Find every volume's pose, from coarse to fine.
 
-from dataclasses import dataclass
+`prediction` compares the volumes within each group of like contrast, `linking` places the groups
+against each other, and `system` moves all the volumes at once, under priors.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.alignment.points import Points
-
-# Widths of Gaussians, in cells. Their difference keeps edges, which move with the head, and loses
-# the broad patterns of white matter, which change with the gradient's direction.
-NARROW, WIDE = 0.7, 1.2
-FAR = 0.4  # cells; a volume further off than this would blur the template
-MOST_REALIGNED = 12  # volumes; enough for a template
-LONGEST_STEP = 1.0  # cells
-ROUGHLY, CLOSELY = 0.2, 0.03  # cells; a shorter step ends the first and the second stage
-MOST_STEPS = 12
-# Of the mean information. It keeps what the outline of a round head cannot show near zero.
-ROUGH_PRIOR, FINE_PRIOR = 0.02, 1e-3
-OUTLYING = 3.0  # standard deviations at which a sample has half its weight
-# Correlations with the template, under which a volume, or its whole shell, is not located. That
-# happens in noise, and at b-values so high that each direction shows different tracts.
-LEAST_CORRELATION, LEAST_MEDIAN_CORRELATION = 0.5, 0.65
-MOST_TRAVEL = 1.2  # cells; edges that travel further from a still outline are following tracts
-FAIR_CORRELATION, CLEAR_CORRELATION = 0.75, 0.92
-MISMATCH = 4.0  # times a clear shell's usual 1 − correlation
-MOST_DISTORTION = 0.12  # no eddy current stretches a volume more, but a failed search does
-MOST_LOST = 0.25  # of a shell
-CONTRAST_BIAS = 1.4  # cells, on the turn of a volume that is nothing like the template
-TINY = 1e-20
+from dtifit_psd.alignment.acquisition import Acquisition
+from dtifit_psd.alignment.coarse import CoarseSeries
+from dtifit_psd.alignment.linking import LEAST_AGREEMENT, Link, choose_patches
+from dtifit_psd.alignment.poses import EDDY, EDDY_TERMS, FIRST_ORDER, GAIN, HEAD, SHIFT, Poses
+from dtifit_psd.alignment.prediction import Comparison, Predictor
+from dtifit_psd.alignment.scales import Anatomy, Scale
+from dtifit_psd.alignment.system import EXACT, System, apparent
+from dtifit_psd.imaging.subsampling import median
 
 
-@dataclass(frozen=True)
-class AlignedShell:
-    poses: np.ndarray  # (volumes, 3, 4), against `template`
-    errors: np.ndarray  # their standard errors; infinite for a volume that was not located
-    template: np.ndarray  # (z, y, x): the mean of the volumes' edges, in the most usual position
-    mismatched: np.ndarray  # for each volume, whether its image is unlike the clear rest
+class Level(NamedTuple):
+    blur: float  # of the tissue's radius
+    points: int
+    most_steps: int
 
 
-def _solve(
-    points: Points, information: np.ndarray, gradients: np.ndarray, poses: np.ndarray, prior: float
-) -> np.ndarray:
-    """Steps (volumes, 3, 4), from normal matrices and each patch's gradient of the cost."""
-    entries = information.shape[-1]
-    ridge = prior * np.trace(information, axis1=1, axis2=2)[:, None] / entries + TINY
-    gradient = gradients.sum(axis=2) + ridge * poses[:, points.free]
-    normal = information + ridge[..., None] * np.eye(entries)
-    steps = np.zeros_like(poses)
-    steps[:, points.free] = -np.linalg.solve(normal, gradient[..., None])[..., 0]
-    lengths = np.abs(steps).max(axis=(1, 2), keepdims=True) / points.cell_width
-    return steps / np.maximum(lengths / LONGEST_STEP, 1)
-
-
-def _standard_errors(points: Points, information: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """From how far the patches disagree, so that they cover contrast as well as noise."""
-    values, vectors = np.linalg.eigh(information)
-    values = np.maximum(values, 1e-3 * values[:, -1:].clip(0) + TINY)
-    errors = np.zeros((len(gradients), 3, 4))
-    errors[:, points.free] = np.linalg.norm(
-        vectors / values[:, None] @ vectors.mT @ gradients, axis=2
-    )
-    return errors
-
-
-def _matched(
-    values: np.ndarray, template: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each volume's departure from the template, in its units, and its correlation with it."""
-    total = weights.sum(axis=1, keepdims=True) + TINY
-    template = template - (weights @ template)[:, None] / total
-    values = values - np.vecdot(weights, values)[:, None] / total
-    shared = np.vecdot(weights * template, values)
-    own, theirs = (np.vecdot(weights * x, x) + TINY for x in (values, template))
-    correlation = shared / np.sqrt(own) / np.sqrt(theirs)
-    gain = np.maximum(correlation, LEAST_CORRELATION / 2) * np.sqrt(own) / np.sqrt(theirs)
-    return values / gain[:, None] - template, correlation
-
-
-def _weights(residuals: np.ndarray) -> np.ndarray:
-    """Low for outlying samples, and where all volumes scatter, which is anisotropic tissue."""
-    squares = residuals**2
-    squares /= squares.mean(axis=1, keepdims=True) + TINY
-    scatter = squares.mean(axis=0) + 0.5 + 6 / len(squares)  # few volumes say little about it
-    squares /= scatter
-    return 1 / (scatter * (1 + squares / (OUTLYING**2 * squares.mean() + TINY)))
+# Tuned on planted motion: the levels, the least blur in cells, and the least error in mm of a link.
+LEVELS = (Level(0.14, 1200, 10), Level(0.065, 2000, 4), Level(0.02, 4000, 4))
+LEAST_BLUR, LINK_ERROR = 0.42, 0.17
+# These are chosen.
+SETTLED = 0.02  # of the blur: a shorter step ends a level
+POINTS_A_PATCH = 8
+FAR = 0.15  # of the radius: a volume whose centre is further off starts from there
 
 
 @dataclass
-class _Registration:
-    poses: np.ndarray
-    weights: np.ndarray  # (volumes, points)
-    gradients: np.ndarray  # (volumes, free entries, patches)
-    correlation: np.ndarray
-    travel: np.ndarray  # mm, of a volume that started at rest; else 0
+class Search:
+    """The state of the search under one phase axis."""
 
+    anatomy: Anatomy
+    acquisition: Acquisition
+    anchor: np.ndarray
+    axis: int
+    unknowns: np.ndarray  # (volumes, any); see `poses`
+    # By each group's first volume:
+    links: dict[int, Link] = field(default_factory=dict)  # with its place against the anchor
+    predictors: dict[int, Predictor] = field(default_factory=dict)
 
-def _register(
-    points: Points,
-    volumes: np.ndarray,
-    template: np.ndarray,
-    start: np.ndarray,
-    settled: float,
-    prior: float,
-) -> _Registration:
-    target, jacobian = points.values(template), points.jacobian(template)
-    poses, moving = start.copy(), np.arange(len(volumes))
-    residuals, weights, inside = np.ones((3, len(volumes), len(target)), np.float32)
-    gradients = np.zeros((len(volumes), len(jacobian), len(points.patch_sizes)))
-    correlation = np.zeros(len(volumes))
-    for _ in range(MOST_STEPS):
-        values, inside[moving] = points.sample(volumes, moving, poses[moving])
-        residuals[moving], correlation[moving] = _matched(values, target, weights[moving])
-        weights = inside * _weights(residuals)
-        weighted = weights[moving, None] * jacobian
-        information = (weighted @ jacobian.T).astype(float)
-        gradients[moving] = points.sum_by_patch(weighted * residuals[moving, None])
-        steps = _solve(points, information, gradients[moving], poses[moving], prior)
-        poses[moving] += steps
-        moving = moving[np.abs(steps).max(axis=(1, 2)) > settled * points.cell_width]
-        if not moving.size:
-            break
-    travel = np.where(start.any(axis=(1, 2)), 0, np.abs(poses).max(axis=(1, 2)))
-    return _Registration(poses, weights, gradients, correlation, travel)
+    def poses(self, rows: np.ndarray | slice = slice(None)) -> Poses:
+        return Poses.of(self.unknowns[rows], self.axis, self.anatomy.centre, self.anatomy.radius)
 
+    def compare(self, scale: Scale, cells: np.ndarray) -> Iterator[tuple[np.ndarray, Comparison]]:
+        """Each group that has something to compare."""
+        for rows in (rows for rows in self.acquisition.groups if len(rows) > 1):
+            if rows[0] not in self.predictors:
+                table = self.acquisition.bvals[rows], self.acquisition.bvecs[rows]
+                self.predictors[rows[0]] = Predictor(*table)
+            samples = scale.sample(rows, self.poses(rows), cells)
+            samples *= np.exp(self.unknowns[rows, GAIN], dtype=np.float32)[:, None, None]
+            if found := self.predictors[rows[0]].compare(samples):
+                yield rows, found
 
-def _half_templates(points: Points, edges: np.ndarray, poses: np.ndarray) -> np.ndarray:
-    """Two means (2, z, y, x) of different volumes, with those that lie far off realigned."""
-    far = np.abs(poses).max(axis=(1, 2)) > 0
-    chosen = np.arange(len(edges))
-    if far.sum() > MOST_REALIGNED:
-        chosen = np.linspace(0, len(edges) - 1, MOST_REALIGNED).round().astype(int)
-    members, far = edges[chosen], far[chosen]
-    if far.any():
-        members[far] = points.realigned(edges, chosen[far], poses[chosen[far]])
-    return np.array([members[::2].mean(axis=0), members[1::2].mean(axis=0)])
+    def misfit(self, scale: Scale, cells: np.ndarray) -> float:
+        """The mean over the volumes. It changes as the logarithm of their residuals' variance."""
+        misfits = ((len(rows) - 1) * found.misfit for rows, found in self.compare(scale, cells))
+        return sum(misfits) / max(len(self.unknowns) - len(self.acquisition.groups), 1)
 
+    def _against_anchor(self, rows: np.ndarray) -> np.ndarray:
+        weights = np.zeros(len(self.unknowns))
+        weights[self.anchor] = -1 / len(self.anchor)
+        weights[rows] = 1 / len(rows)
+        return weights
 
-def _errors(points: Points, halves: np.ndarray, found: _Registration) -> np.ndarray:
-    """Noise in a template looks like information. Only what its two halves share really is."""
-    first, second = (points.jacobian(half) for half in halves)
-    shared = ((found.weights[:, None] * first) @ second.T).astype(float)
-    errors = _standard_errors(points, (shared + shared.mT) / 2, found.gradients)
-    # Tracts that light up in turn can turn all patches one way, unchecked by a round outline.
-    contrast = CONTRAST_BIAS * (1 - found.correlation**2) ** 2 * points.cell_width
-    errors[..., :3] = np.hypot(errors[..., :3], contrast[:, None, None] * points.free[:, :3])
-    linear = found.poses[..., :3]
-    distortion = np.abs(linear + linear.mT).max(axis=(1, 2)) / (2 * points.radius)
-    # Wider filters remove noise but not contrast, so they must give a higher correlation.
-    correlation = 1 - points.scale * (1 - found.correlation)
-    lost = (correlation < LEAST_CORRELATION) | (distortion > MOST_DISTORTION)
-    lost |= found.travel > MOST_TRAVEL * points.cell_width
-    # A volume that really moved matches as well as the rest, once it is brought back.
-    lost |= (correlation < FAIR_CORRELATION) & (1 - correlation > 1.5 * np.median(1 - correlation))
-    # If many are lost, those that seem found have only met the template by chance.
-    hopeless = lost.sum() > max(MOST_LOST * len(lost), 1)
-    errors[lost | hopeless | (np.median(correlation) < LEAST_MEDIAN_CORRELATION)] = np.inf
-    return errors
+    def system(self, scale: Scale, cells: np.ndarray) -> System:
+        anatomy, terms = self.anatomy, self.unknowns[:, EDDY].shape[1]
+        system = System(self.unknowns, self.acquisition, anatomy.radius)
+        for rows, found in self.compare(scale, cells):
+            moves = anatomy.jacobian(found.samples[:, 1:], cells[:, found.points], self.axis, terms)
+            system.add_group(rows, found, np.concatenate([moves, found.samples[:, :1]], axis=1))
+        system.hold(self._against_anchor(self.anchor), self.axis, np.zeros(6), np.full(6, EXACT))
+        for rows in self.acquisition.groups:
+            if link := self.links.get(rows[0]):
+                errors = np.hypot(link.errors, LINK_ERROR * system.unit)
+                system.hold(self._against_anchor(rows), self.axis, link.change, errors)
+        return system
 
-
-def align_shell(points: Points, volumes: np.ndarray) -> AlignedShell:
-    """Align volumes of one contrast with each other: first their outlines, then their edges."""
-    outlines = points.blurred(volumes, WIDE)
-    edges = points.blurred(volumes, NARROW)
-    edges -= outlines
-    poses = np.zeros((len(volumes), 3, 4))
-    if len(volumes) == 1:
-        return AlignedShell(poses, poses, edges[0], np.zeros(1, bool))
-    poses = _register(points, outlines, outlines.mean(axis=0), poses, ROUGHLY, ROUGH_PRIOR).poses
-
-    # Outlines feel the contrast too, so small poses are dropped rather than built upon.
-    apart = np.abs(poses[:, None] - poses).max(axis=(2, 3))
-    near = apart[apart.sum(axis=1).argmin()] < FAR * points.cell_width
-    poses -= poses[near].mean(axis=0)
-    poses[near] = 0
-    halves = _half_templates(points, edges, poses)
-    template = halves.mean(axis=0)
-    found = _register(points, edges, template, poses, CLOSELY, FINE_PRIOR)
-    errors = _errors(points, halves, found)
-    usual = np.median(found.correlation)
-    mismatched = np.isinf(errors[:, 0, 0]) & (1 - found.correlation > MISMATCH * (1 - usual))
-    mismatched &= (usual > CLEAR_CORRELATION) & (found.correlation != 0)  # blank is only missing
-    return AlignedShell(found.poses, errors, template, mismatched)
-
-
-def align_pair(points: Points, volume: np.ndarray, template: np.ndarray) -> np.ndarray:
-    """The pose of one smooth volume against another of its contrast, which may lie far off."""
-    pair, pose = np.array([volume, template]), np.zeros((1, 3, 4))
-    for width, prior in ((4 * WIDE, ROUGH_PRIOR), (WIDE, FINE_PRIOR), (0, 0.1 * FINE_PRIOR)):
-        moving, fixed = points.blurred(pair, width)
-        pose = _register(points, moving[None], fixed, pose, CLOSELY, prior).poses
-    return pose[0]
-
-
-class ShellLink:
-    """Compares one shell's template with the anchor shell's.
-
-    Their contrasts differ, and even reverse in fluid, so each patch has its own gain and offset.
-    """
-
-    def __init__(self, points: Points, template: np.ndarray, anchor: np.ndarray) -> None:
-        self.points, self.template = points, template
-        self.target = self._centred(points.values(anchor))
-        self.energy = points.sum_by_patch(self.target**2) + TINY
-        self.jacobian = self._beyond_target(points.jacobian(anchor))[0]
-
-    def _centred(self, values: np.ndarray) -> np.ndarray:
-        means = self.points.sum_by_patch(values) / self.points.patch_sizes
-        return values - self.points.spread_over_patches(means)
-
-    def _beyond_target(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What a gain and an offset in each patch leave of `values`, and those gains."""
-        gains = self.points.sum_by_patch(values * self.target) / self.energy
-        return self._centred(values) - self.points.spread_over_patches(gains) * self.target, gains
-
-    def _compare(self, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        values, _ = self.points.sample(self.template[None], np.zeros(1, int), pose[None])
-        residuals, gains = self._beyond_target(values[0])
-        return residuals, gains, self.points.sum_by_patch(residuals**2)
-
-    def mismatch(self, pose: np.ndarray) -> float:
-        """The share of the template's edges that the anchor's do not explain, from 0 to 1."""
-        _, gains, left = self._compare(pose)
-        share = (left + TINY) / (left + gains**2 * self.energy + TINY)
-        return float(np.average(share, weights=self.energy))
-
-    def best_pose(self) -> np.ndarray:
-        points, pose = self.points, np.zeros((1, 3, 4))
-        for _ in range(MOST_STEPS):
-            residuals, gains, left = self._compare(pose[0])
-            variance = left / np.maximum(points.patch_sizes - 2, 1)
-            precision = 1 / (variance + 0.1 * variance.mean() + TINY)
-            weights = points.spread_over_patches(gains**2 * precision)
-            information = (weights * self.jacobian) @ self.jacobian.T
-            gradients = points.sum_by_patch(self.jacobian * residuals) * gains * precision
-            step = _solve(points, information[None], gradients[None], pose, FINE_PRIOR)
-            pose += step
-            if np.abs(step).max() < CLOSELY * points.cell_width:
+    def descend(self, scale: Scale, cells: np.ndarray, most_steps: int) -> None:
+        for _ in range(most_steps):
+            step = self.system(scale, cells).solve()
+            lengths = np.abs(step[:, :GAIN]).max(axis=1) / scale.width
+            step[:, GAIN] = step[:, GAIN].clip(-0.5, 0.5)
+            self.unknowns = self.unknowns + step / np.maximum(lengths, 1)[:, None]
+            if lengths.max() < SETTLED:
                 break
-        return pose[0]
+
+    def link_groups(self, scale: Scale, count: int) -> None:
+        others = [rows for rows in self.acquisition.groups if rows is not self.anchor]
+        if not others:
+            return
+        self.links = {}
+        for patches in choose_patches(scale, self.anchor, others[0], count):
+            unlinked = [rows for rows in others if rows[0] not in self.links]
+            if not (unlinked and patches.cells.size):
+                continue
+            target = patches.pattern(self.anchor, self.unknowns, self.axis)
+            positions = self.unknowns @ apparent(self.unknowns.shape[1], self.axis)
+            for rows in unlinked:
+                link = patches.link(target, rows, self.unknowns, self.axis)
+                if link and link.agreement >= LEAST_AGREEMENT:
+                    place = self._against_anchor(rows) @ positions + link.change
+                    self.links[rows[0]] = link._replace(change=place)
+
+
+class Registration(NamedTuple):
+    poses: Poses  # with the head at the anchor group's mean position
+    anatomy: Anatomy
+    acquisition: Acquisition
+    anchor: np.ndarray  # that group's rows
+    # For each volume, and NaN for one that has no other to be compared with:
+    errors: np.ndarray  # (volumes, 6): of its shift and turn, in mm, from its own image alone
+    scatter: np.ndarray  # about its prediction, over the usual in its group
+    correlation: np.ndarray  # with its prediction
+    links: dict[int, Link]
+    # The share of the residuals' variance that the poses remove, at points that were not fitted.
+    improvement: float
+
+
+def _start(anatomy: Anatomy, acquisition: Acquisition) -> np.ndarray:
+    """Each volume at its group's brightness, and at rest unless its centre of mass is far off."""
+    unknowns = np.zeros((len(anatomy.volumes), 6 + FIRST_ORDER + 1))
+    brightness, centres = np.zeros(len(unknowns)), np.zeros((len(unknowns), 3))
+    for row, volume in enumerate(anatomy.volumes):
+        present = volume[::2, ::2, ::2]
+        brightness[row] = mean = np.nanmean(present) if not np.isnan(present).all() else 0
+        if not np.isnan(mean * present.sum()) and (bright := np.nonzero(present > mean))[0].size:
+            centres[row] = 2 * np.mean(bright[::-1], axis=1) * anatomy.spacing
+        else:
+            centres[row] = np.nan
+    for rows in acquisition.groups:
+        ratios = median(brightness[rows]) / np.maximum(brightness[rows], 1e-9)
+        unknowns[rows, GAIN] = np.log(ratios.clip(0.2, 5))
+        if (known := rows[np.isfinite(centres[rows, 0])]).size > 1:
+            offsets = (centres[known] - centres[known[0]]) * anatomy.followed
+            offsets -= np.sort(offsets, axis=0)[len(known) // 2]
+            is_far = np.linalg.norm(offsets, axis=1) > FAR * anatomy.radius
+            unknowns[known, SHIFT] = offsets * is_far[:, None]
+    return unknowns
+
+
+@np.errstate(all="ignore")
+def register(
+    series: CoarseSeries,
+    acquisition: Acquisition,
+    axis: int | None = None,
+    jobs: int = 1,
+    second_order: bool = False,
+    tick: Callable[[int], object] = lambda count: None,
+) -> Registration | None:
+    """None if the image is too small or too empty. Without the phase `axis`, the best one is found.
+
+    `tick` is told of each of the `LEVELS`.
+    """
+    series.drop_dark_slices(acquisition.groups)
+    anchor = acquisition.anchor(np.array([np.nansum(volume) for volume in series.volumes]))
+    anatomy = Anatomy(series, anchor)
+    if not anatomy.is_usable:
+        return None
+    start = _start(anatomy, acquisition)
+    axes = np.flatnonzero(anatomy.followed).tolist() if axis is None else [axis]
+    searches = [Search(anatomy, acquisition, anchor, each, start) for each in axes]
+    searches = searches if acquisition.bvals.any() else searches[:1]
+    scale = None
+    for number, level in enumerate(LEVELS):
+        width = max(level.blur * anatomy.radius, LEAST_BLUR * anatomy.cell_width)
+        if scale is None or width < 0.8 * scale.width:
+            scale = Scale(anatomy, width, jobs)
+        elif number > 1:  # the cells are too coarse for more detail
+            break
+        cells = scale.edge_points(template := scale.mean(anchor), level.points)
+        search = searches[0]
+        if number == 0:
+            search.descend(scale, cells, level.most_steps)
+            searches = [replace(other, unknowns=_rigid_part(search)) for other in searches[1:]]
+            for other in searches:
+                other.descend(scale, cells, 2)
+            searches.append(search)
+        else:
+            if len(searches) > 1:
+                for each in searches:
+                    each.descend(scale, cells, 2)
+                searches = [search := min(searches, key=lambda s: s.misfit(scale, cells))]
+            if second_order and number == len(LEVELS) - 1:
+                more = np.zeros((len(EDDY_TERMS) - FIRST_ORDER, 1))
+                search.unknowns = np.insert(search.unknowns, GAIN, more, axis=1)
+            search.descend(scale, cells, 1)
+            search.link_groups(scale, level.points // POINTS_A_PATCH)
+            search.descend(scale, cells, level.most_steps - 1)
+        tick(1)
+    assert scale
+    return _conclude(search, scale, scale.edge_points(template, cells.shape[1], draw=1))
+
+
+def _rigid_part(search: Search) -> np.ndarray:
+    unknowns = search.unknowns.copy()
+    unknowns[:, HEAD] = unknowns @ apparent(unknowns.shape[1], search.axis)
+    unknowns[:, EDDY] = 0
+    return unknowns
+
+
+def _conclude(search: Search, scale: Scale, cells: np.ndarray) -> Registration:
+    """Judge the search at `cells` that it has not seen."""
+    count = len(search.unknowns)
+    scatter, correlation = np.full((2, count), np.nan)
+    errors = np.full((count, 6), np.nan)
+    information = search.system(scale, cells).blocks[:, HEAD, HEAD]
+    for rows, found in search.compare(scale, cells):
+        scatter[rows], correlation[rows] = found.scatter, found.correlation
+        variances = np.linalg.inv(information[rows]).diagonal(axis1=1, axis2=2)
+        errors[rows] = np.sqrt(variances) * np.maximum(found.scatter, 1)[:, None]
+    at_rest = np.zeros_like(search.unknowns)
+    at_rest[:, GAIN] = search.unknowns[:, GAIN]
+    unmoved = replace(search, unknowns=at_rest, predictors={})
+    unmoved.misfit(scale, cells)  # its predictors' first variances are only a guess
+    improvement = -np.expm1(search.misfit(scale, cells) - unmoved.misfit(scale, cells))
+    judged = errors, scatter, correlation, search.links, float(improvement)
+    poses = search.poses()
+    poses.fields[~search.acquisition.gradients.any(axis=1)] = 0  # rather than nearly so
+    return Registration(poses, search.anatomy, search.acquisition, search.anchor, *judged)

@@ -47,7 +47,9 @@ def _describe_samples(record: dict[str, Any]) -> Iterator[str]:
     if count := samples["dropped_as_fill"]:
         changes.append(f"dropped {name_count(count, 'zero')} in bright tissue as missing data")
     if count := samples["dropped_not_finite"]:
-        changes.append(f"dropped {name_count(count, 'sample')} with no finite value")
+        aligned = record.get("alignment", {}).get("outcome") == "corrected"
+        why = "from outside the view, or absent" if aligned else "with no finite value"
+        changes.append(f"dropped {name_count(count, 'sample')} {why}")
     if count := samples["zeros_replaced"]:
         changes.append(f"replaced {name_count(count, 'zero')} in the noise by a small value")
     if sentence := ", and ".join(changes):
@@ -74,6 +76,14 @@ def _describe_fit(record: dict[str, Any], seconds: float) -> Iterator[str]:
         f"{len(record['volumes_used'])} volumes, by {settings['method']}{model}, "
         f"in {seconds:.1f} s."
     )
+    alignment = record.get("alignment", {})
+    if alignment.get("outcome") == "corrected":
+        yield (
+            f"Aligned the volumes, by {alignment['mean_displacement_mm']:.1f} mm on average and "
+            f"{alignment['largest_displacement_mm']:.1f} mm at most."
+        )
+    elif alignment.get("outcome") == "still":
+        yield "The volumes line up already, so they were not resampled."
     denoising = record.get("denoising")
     if denoising and denoising["voxels"]:
         how = "chosen from the data" if denoising["strength_chosen"] else "as asked"

@@ -11,7 +11,7 @@ import click
 from dtifit_psd.cli.habits import is_image_name
 from dtifit_psd.cli.option_types import CommaList as CommaList
 from dtifit_psd.cli.option_types import Command, Named, VolumeRange, group, list_option
-from dtifit_psd.fitting.settings import DENOISERS, METHODS, S0_RULES, SOLVERS
+from dtifit_psd.fitting.settings import DENOISERS, METHODS, PHASE_AXES, S0_RULES, SOLVERS
 from dtifit_psd.gradients.options import AXES, B_UNITS, BVEC_NORMS, TableOptions
 from dtifit_psd.io.output.storage import TENSOR_FORMATS, Storage
 from dtifit_psd.models import MODELS, REGISTRY, own_maps
@@ -90,6 +90,13 @@ fit_options = group(
         _setting("--" + option.name.replace("_", "-"), Named(option.choices), option.help)
         for spec in REGISTRY
         for option in spec.options
+    ),
+    click.option("--align", is_flag=True, help="Correct head motion and eddy currents first."),
+    click.option(
+        "--phase-axis",
+        type=Named(PHASE_AXES),
+        help="The voxel axis of phase encoding. Default: the JSON sidecar's, the header's, or "
+        "else found from the data.",
     ),
     _setting(
         "--denoise",

@@ -18,7 +18,14 @@ from dtifit_psd.version import __version__
 
 TOOL = "dtifit-psd"
 # What released BIDS does not know, and its validator would refuse.
-OUTSIDE_BIDS = ("*_fit.json", "*.html", "study.tsv", "*_dwimap.*", "*_thumbnail.jpg")
+OUTSIDE_BIDS = (
+    "*_fit.json",
+    "*.html",
+    "study.tsv",
+    "*_dwimap.*",
+    "*_thumbnail.jpg",
+    "*_motion.tsv",
+)
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,10 @@ def _parameters(settings: FitSettings) -> Record:
         parameters["OutlierRejectionMethod"] = "Samples weighted by their outlier probability"
     if settings.constrained:
         parameters |= {o.sidecar_key: getattr(settings, o.name) for o in settings.spec.options}
+    if settings.align:
+        parameters["Alignment"] = (
+            "Rigid motion and eddy currents, unless there is too little of either"
+        )
     if settings.denoise:
         parameters["Denoising"] = settings.denoise
         if settings.denoise_strength is not None:  # one chosen from the data is in the record

@@ -22,7 +22,7 @@ from dtifit_psd.notes import Accepts, Notes
 from dtifit_psd.pipeline.record import Record, read_record
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.run import run_fit
-from dtifit_psd.pipeline.writing import planned_files
+from dtifit_psd.pipeline.writing import alignment_files, planned_files
 from dtifit_psd.qc import study_reporter
 
 SAMPLED_BYTES = 1 << 16
@@ -166,6 +166,7 @@ class Task:
         try:
             outputs = replace(outputs, maps=_maps_owed(self.study, record))
             files = planned_files(outputs, self.study.report)
+            files += alignment_files(outputs, self.study.settings)
             whole = all(path.stat().st_size == record["files"][path.name] for path in files)
             return complete_row(self.scan, record) if whole else None
         except (OSError, KeyError):

@@ -15,6 +15,9 @@ class Threads:
     def __init__(self, jobs: int) -> None:
         self.jobs = jobs
 
+    def close(self) -> None:
+        """No thread outlives `each_block`."""
+
     def each_block(
         self, work: Callable[[slice], object], voxels: int, size: int = BLOCK_VOXELS
     ) -> None:

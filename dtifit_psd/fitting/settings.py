@@ -7,6 +7,7 @@ from dtifit_psd.errors import SettingError
 from dtifit_psd.solver.settings import STEP_RULES, SolverSettings, require_between, require_choice
 
 DENOISERS = ("local", "tgv")
+PHASE_AXES = ("i", "j", "k")
 METHODS = ("ols", "wls", "iwls", "robust", "nlls")
 S0_RULES = ("fit", "measured")
 SOLVERS = (*STEP_RULES, "none")
@@ -24,6 +25,10 @@ class EstimatorSettings:
     min_eigenvalue: float = 1e-9
     denoise: str | None = field(default=None, kw_only=True)
     denoise_strength: float | None = field(default=None, kw_only=True)  # None: from the data
+    align: bool = field(default=False, kw_only=True)
+    phase_axis: str | None = field(
+        default=None, kw_only=True
+    )  # None: the scan's own, or its data's
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
@@ -35,6 +40,8 @@ class EstimatorSettings:
                 "free water is 0.003."
             )
         self.solver_settings.sigma_for(3)
+        if self.phase_axis is not None:
+            require_choice("phase_axis", self.phase_axis, PHASE_AXES)
         if self.denoise is not None:
             require_choice("denoise", self.denoise, DENOISERS)
         require_between("denoise_strength", self.denoise_strength, 1e-6, 1000)

@@ -1,8 +1,10 @@
-"""Trilinear interpolation."""
+"""Trilinear interpolation. kernel/c/warp.h has the twin of `sample_with_slopes`."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
+
+from dtifit_psd.kernel import library, warp
 
 Lookup = Callable[[np.ndarray], np.ndarray]
 
@@ -32,3 +34,20 @@ def trilinear(
             axes.append((stride, (position - below).astype(np.float32, copy=False)))
         stride *= length
     return _blend(lookup, corners, axes)
+
+
+def sample_with_slopes(volume: np.ndarray, at: np.ndarray, samples: np.ndarray) -> None:
+    """Fill `samples` (4, points) with the values of `volume` (z, y, x) at the coordinates `at`
+    (3, points), and then their slopes along x, y and z, per voxel. All three are float32."""
+    if library.active():
+        warp.sample_with_slopes(volume, at, samples)
+        return
+    shape = volume.shape[::-1]
+    samples[0] = trilinear(volume.take, shape, at)
+    for axis, length in enumerate(shape):
+        below = at.copy()
+        below[axis] = np.floor(at[axis]).clip(0, max(length - 2, 0))
+        above = below + np.eye(3, 1, -axis, np.float32)
+        samples[1 + axis] = trilinear(volume.take, shape, above) - trilinear(
+            volume.take, shape, below
+        )

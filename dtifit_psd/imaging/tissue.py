@@ -1,5 +1,7 @@
 """Tell tissue from background by its brightness."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 TISSUE_SHARE = 0.45  # of the typical brightness; chosen, as are the shares below
@@ -22,3 +24,12 @@ def is_tissue(brightness: np.ndarray) -> np.ndarray:
         if excess > noise_floor:
             threshold = noise_floor + TISSUE_SHARE * excess
     return brightness >= threshold
+
+
+def enclosed(mask: np.ndarray, axes: Iterable[int]) -> np.ndarray:
+    """The voxels that have some of `mask` on both sides, along each of `axes`."""
+    between = np.ones_like(mask)
+    for axis in axes:
+        between &= np.logical_or.accumulate(mask, axis)
+        between &= np.flip(np.logical_or.accumulate(np.flip(mask, axis), axis), axis)
+    return between

@@ -17,6 +17,7 @@ class Volumes(NamedTuple):
     table: GradientTable
     signal: np.ndarray
     weights: np.ndarray | None = None  # None for all ones
+    series: np.ndarray | None = None  # which of the joined series each volume is from
 
 
 # A stage may change the arrays in place, and the table's b-values and directions, but not the grid.

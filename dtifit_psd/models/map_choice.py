@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from dtifit_psd.errors import SettingError
-from dtifit_psd.models import REGISTRY, own_maps
+from dtifit_psd.models import DECLARED_MAPS, REGISTRY, own_maps
 from dtifit_psd.models.settings import DEFAULT_MAPS, FitSettings
 
 EVERY_MAP = tuple(dict.fromkeys(name for spec in REGISTRY for name in spec.names()))
@@ -17,11 +17,16 @@ class MapChoice(NamedTuple):
     optional: tuple[str, ...]  # those that came only with "all": left out if they cannot be made
 
 
+def needs_alignment(name: str) -> bool:
+    """Such a map covers the whole grid, and comes from the volumes rather than from the fit."""
+    return name in DECLARED_MAPS and DECLARED_MAPS[name].needs == "alignment"
+
+
 def choose_maps(
     words: Iterable[str], settings: FitSettings, tensor_default: tuple[str, ...] = DEFAULT_MAPS
 ) -> MapChoice:
     """Expand "default", "all" and synonyms, in order and without repeats. No words is "default"."""
-    every = settings.spec.names()
+    every = [n for n in settings.spec.names() if settings.align or not needs_alignment(n)]
     default = (*tensor_default, *(m.name for m in own_maps(settings.spec) if m.written == "always"))
     maps: list[str] = []
     named: set[str] = set()
@@ -32,6 +37,8 @@ def choose_maps(
         names = default if word == "default" else (SYNONYMS.get(word, word),)
         if names[0] not in EVERY_MAP:
             raise SettingError(f"There is no map {word!r}. Choose from {', '.join(every)}.")
+        if names[0] not in every and needs_alignment(names[0]):
+            raise SettingError(f"The map {word} needs --align. Add that, or drop the map.")
         if names[0] not in every:
             model = next(spec.name for spec in REGISTRY if names[0] in spec.map_named)
             raise SettingError(f"The map {word} needs --model {model}. Add that, or drop the map.")

@@ -1,7 +1,4 @@
-"""Read an opened scan's samples: through any volume stages, and then within its mask."""
-
-from dataclasses import replace
-from typing import Any
+"""Read the samples of an opened scan that lie within its mask."""
 
 import numpy as np
 
@@ -10,45 +7,10 @@ from dtifit_psd.fitting.samples import check_weights
 from dtifit_psd.imaging.averaging import mean_of_present
 from dtifit_psd.imaging.volumes import Volumes
 from dtifit_psd.io import companions
-from dtifit_psd.io.streaming import Consumer, require_memory, scaled, stream_volumes
+from dtifit_psd.io.streaming import Consumer, scaled, stream_volumes
 from dtifit_psd.io.voxels import SamplesOnDisk, Tick, read_signal, read_voxels
-from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.pipeline.voxels import Voxels
-
-
-@np.errstate(over="ignore")
-def _whole_volumes(scan: Scan, jobs: int, tick: Tick) -> Volumes:
-    image, used = scan.image, scan.table.used
-    require_memory(image, 4 * len(used) * image.grid.size * (2 if scan.weights else 1))
-    shape = len(used), *image.grid.shape[::-1]
-    signal, weights = np.empty(shape, np.float32), None
-
-    def keep(row: int, volume: np.ndarray) -> None:
-        signal[row] = scan.marked(row, scaled(image, volume)).reshape(shape[1:])
-        tick(1)
-
-    stream_volumes(image, used, keep, jobs)
-    if scan.weights:
-        weights = np.empty(shape, np.float32)
-        companions.stream_weights(
-            scan.weights, image, used, weights.reshape(len(used), -1).__setitem__
-        )
-        check_weights(weights, str(scan.weights.path))
-    return Volumes(image.grid, scan.table, signal, weights)
-
-
-def apply_stages(scan: Scan, jobs: int, progress: bool = False) -> Scan:
-    """The scan as its `inputs.stages` leave it. Without any, no sample is read yet."""
-    if not scan.inputs.stages:
-        return scan
-    with progress_bar(progress, "Reading", len(scan.table.used), "volume") as tick:
-        volumes = _whole_volumes(scan, jobs, tick)
-    for stage in scan.inputs.stages:
-        volumes = stage(volumes, scan.notes)
-    image = replace(scan.image, dtype=np.dtype(np.float32), slope=1.0, intercept=0.0)
-    absorbed: dict[str, Any] = dict.fromkeys(("weights", "slice_weights", "absent"))
-    return replace(scan, image=image, table=volumes.table, volumes=volumes, **absorbed)
 
 
 def mean_weighted_image(scan: Scan, index: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -92,6 +92,10 @@ def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fi
             record[spec.name] = {"order": form.quartic_order.split(), "frame": form.frame}
     if outputs.unavailable_maps:
         record["maps_unavailable"] = list(outputs.unavailable_maps)
+    if scan.alignment:
+        from dtifit_psd.pipeline.aligning import describe_alignment
+
+        record["alignment"] = describe_alignment(scan.alignment)
     if fitted.denoising:
         record["denoising"] = fitted.denoising
     if "outliers" in fitted.slice_sums:

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from dtifit_psd.alignment.points import FEWEST_POINTS, Points, cells_near_tissue, followed_axes
-from dtifit_psd.alignment.registration import align_pair
+from dtifit_psd.alignment.acquisition import Acquisition
+from dtifit_psd.alignment.coarse import CoarseSeries
+from dtifit_psd.alignment.registration import register
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.blur import gaussian_blur
+from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.imaging.interpolation import trilinear
 from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.io.image import Image
@@ -22,7 +24,7 @@ MOST_VOXELS = 20_000
 EXPLAINED = 0.8  # a movement must leave less than this share of the difference; else it is noise
 
 RESCALE = Remedy("scale the series alike, as MRtrix3's dwicat does")
-REALIGN = Remedy("correct the series for motion and distortion together, as FSL's eddy does")
+REALIGN = Remedy("pass --align", "--align", True)
 FIT_APART = Remedy("fit each alone")
 
 
@@ -39,19 +41,19 @@ def _compare(first: np.ndarray, other: np.ndarray, size: np.ndarray) -> tuple[fl
         return gain, float(np.std(values / gain - target) / target.mean())
 
     gain, misfit = match(np.zeros(1))
-    followed, cells = followed_axes(first), cells_near_tissue(first)
-    if followed.sum() < 2 or cells.shape[1] < FEWEST_POINTS:
+    grid = Grid(first.shape[::-1], np.diag([*size, 1]), oriented=True)
+    coarse = CoarseSeries(grid, 2)
+    for row, volume in enumerate((first, other / np.float32(gain))):
+        coarse.add(row, volume)
+    coarse.normalise(1, 0)
+    if not (found := register(coarse, Acquisition.of_references(2))):
         return gain, 0.0, misfit > SAME_SHAPE
-    points = Points(cells, size, followed)
-    pose = align_pair(points, other / other.max(), first / first.max())
-    levers = points.levers_of(voxels)
-    shifts = pose @ levers
+    shifts = found.poses.relative_to(0).displacements(voxels * size[:, None])[1]
     if not (aligned := match(shifts))[1] < EXPLAINED * misfit:
         return gain, 0.0, misfit > SAME_SHAPE
-    strain = (pose[:, :3] + pose[:, :3].T) / 2 @ levers[:3]
-    rigid, whole = np.sqrt(np.square([shifts - strain, shifts]).sum(axis=1).mean(axis=1))
-    limit = SAME_POSITION * np.median(size)
-    return aligned[0], rigid if rigid > limit else 0.0, whole > limit or aligned[1] > SAME_SHAPE
+    distance = float(np.sqrt(np.square(shifts).sum(axis=0).mean()))
+    moved = distance > SAME_POSITION * np.median(size)
+    return aligned[0], distance if moved else 0.0, aligned[1] > SAME_SHAPE
 
 
 class ReferenceComparison:

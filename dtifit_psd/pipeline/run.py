@@ -16,18 +16,26 @@ from dtifit_psd.io.output.tensor_formats import FORMATS
 from dtifit_psd.io.voxels import Tick
 from dtifit_psd.kernel import library
 from dtifit_psd.models.design import build_design, load_model
+from dtifit_psd.models.map_choice import needs_alignment
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted, Job
-from dtifit_psd.pipeline.loading import apply_stages, load_voxels
+from dtifit_psd.pipeline.loading import load_voxels
 from dtifit_psd.pipeline.passes import fit_in_chunks
 from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.pipeline.record import Record, build_record, describe_findings
 from dtifit_psd.pipeline.reporter import Observer, Reporter
 from dtifit_psd.pipeline.request import Inputs, Outputs
 from dtifit_psd.pipeline.scan import Scan, open_scan
-from dtifit_psd.pipeline.voxels import Voxels
-from dtifit_psd.pipeline.writing import planned_files, staged_outputs, write_maps, write_record
+from dtifit_psd.pipeline.stages import apply_stages
+from dtifit_psd.pipeline.voxels import Rows, Voxels
+from dtifit_psd.pipeline.writing import (
+    alignment_files,
+    planned_files,
+    staged_outputs,
+    write_maps,
+    write_record,
+)
 from dtifit_psd.plausibility.review import review
 from dtifit_psd.uncertainty.availability import require_available, why_unavailable
 
@@ -86,7 +94,7 @@ def plan_job(
     observer: Observer | None = None,
 ) -> Job:
     """What to compute for each chunk: the maps of `outputs`, and what the report needs."""
-    maps = outputs.maps
+    maps = tuple(name for name in outputs.maps if not needs_alignment(name))
     slice_sums: tuple[str, ...] = ("outliers",) if design.settings.method == "robust" else ()
     if reporter:
         maps, slice_sums = maps + reporter.maps, slice_sums + reporter.slice_sums
@@ -99,6 +107,23 @@ def plan_job(
         orientation=FORMATS[outputs.storage.tensor_format].orientation(scan.image.grid.affine),
         slice_sums=slice_sums,
     )
+
+
+def whole_maps(scan: Scan) -> Rows:
+    """The maps that need the alignment, over the whole grid, with NaN for an absent sample."""
+    if not (scan.alignment and scan.volumes):
+        return {}
+    return {"aligned": scan.volumes.signal.reshape(len(scan.table.used), -1)}
+
+
+def _alignment_tables(scan: Scan) -> list[bytes]:
+    """The contents of `alignment_files`."""
+    if not scan.alignment:
+        return []
+    from dtifit_psd.pipeline.aligning import fsl_table, motion_table
+
+    texts = motion_table(scan.alignment, scan.image.grid, scan.table), *fsl_table(scan.table)
+    return [text.encode() for text in texts]
 
 
 def write_fit(
@@ -114,8 +139,9 @@ def write_fit(
 ) -> Record:
     """Write the maps, any files that `report` gives, and last the record, which is returned."""
     record = build_record(scan, settings, outputs, fitted)
-    write_maps(stage, outputs, fitted.maps, index, scan.image, jobs, tick)
-    for path, content in report(record).items():
+    write_maps(stage, outputs, fitted.maps | whole_maps(scan), index, scan.image, jobs, tick)
+    tables = dict(zip(alignment_files(outputs, settings), _alignment_tables(scan), strict=False))
+    for path, content in (tables | report(record)).items():
         stage.path(path).write_bytes(content)
         tick(1)
     record |= describe_findings(scan.notes)
@@ -142,6 +168,7 @@ def run_fit(
     integer_mask = load_model(settings).conventions.integer_mask
     scan = open_scan(inputs, notes, integer_mask, head_start, settings)
     outputs = obtainable_outputs(outputs, build_design(scan.table, settings, scan.confounds), notes)
+    tables = alignment_files(outputs, settings)
     report_files = reporter.files(outputs) if reporter else []
 
     def report(record: Record) -> dict[Path, bytes]:
@@ -153,9 +180,9 @@ def run_fit(
     # The last bar outlives the stage, so that it shows until the files are in place.
     with (
         ExitStack() as bars,
-        staged_outputs(outputs, scan.files, notes, report_files, jobs) as stage,
+        staged_outputs(outputs, scan.files, notes, [*tables, *report_files], jobs) as stage,
     ):
-        scan = apply_stages(scan, jobs, progress)
+        scan = apply_stages(scan, settings, jobs, progress, bool(reporter and reporter.has_page))
         design = build_design(scan.table, settings, scan.confounds)
         observer = reporter.observer(scan, design) if reporter and reporter.observer else None
         job = plan_job(scan, design, outputs, reporter, observer)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.absent import Absent, table_with_weight
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.series import open_series, read_table
+
+if TYPE_CHECKING:
+    from dtifit_psd.alignment.correction import Alignment
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Scan:
     files: list[Path] = field(default_factory=list)  # everything that is read
     absent: Absent | None = None  # the samples of weight 0
     volumes: Volumes | None = None  # what a stage has made of the image and its weights
+    alignment: "Alignment | None" = None
+    unaligned_fa: np.ndarray | None = None  # flat, for a report
 
     @property
     def masked(self) -> bool:
@@ -47,6 +53,12 @@ class Scan:
     def has_fsl_table(self) -> bool:
         """Whether the directions of all volumes came from one file of FSL's bvecs."""
         return self.inputs.bvecs is not None and not self.inputs.more_series
+
+    @property
+    def series_numbers(self) -> np.ndarray:
+        """Which of the joined series each volume in use is from."""
+        ends = np.cumsum([image.volumes for image in self.image.series])
+        return np.searchsorted(ends, self.table.used, "right")
 
     def marked(self, row: int, values: np.ndarray, index: np.ndarray | None = None) -> np.ndarray:
         """Samples of a volume in use, whole or in the voxels `index`, with NaN for no weight."""

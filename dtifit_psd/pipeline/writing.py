@@ -10,6 +10,8 @@ from dtifit_psd.io.image import Image
 from dtifit_psd.io.output.map_files import map_suffixes, write_map
 from dtifit_psd.io.output.staging import Stage, staged
 from dtifit_psd.io.voxels import Tick
+from dtifit_psd.models.map_choice import needs_alignment
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record, as_json, read_record
 from dtifit_psd.pipeline.request import Outputs
@@ -27,6 +29,14 @@ def planned_files(outputs: Outputs, report: bool) -> list[Path]:
     """The files, besides the record, without which a run is not complete."""
     maps = [path for name in outputs.maps for path in _map_paths(outputs, name)]
     return [*maps, *outputs.sidecars(), *([outputs.report] if report else [])]
+
+
+def alignment_files(outputs: Outputs, settings: FitSettings) -> list[Path]:
+    """The motion's table, and the gradient table of the map `aligned` if that is written."""
+    endings = ["motion.tsv"] if settings.align else []
+    if "aligned" in outputs.maps:
+        endings += [outputs.map_ending("aligned") + suffix for suffix in (".bval", ".bvec")]
+    return [outputs.named(ending) for ending in endings]
 
 
 @contextmanager
@@ -74,7 +84,9 @@ def write_maps(
 
     def write(name: str) -> None:
         paths = [stage.path(path) for path in _map_paths(outputs, name)]
-        write_map(paths, name, maps[name], index, like, outputs.storage)
+        write_map(
+            paths, name, maps[name], None if needs_alignment(name) else index, like, outputs.storage
+        )
         tick(len(paths))
 
     largest_first = sorted(outputs.maps, key=lambda name: -maps[name].nbytes)

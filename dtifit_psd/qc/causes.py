@@ -50,7 +50,7 @@ def _name_runs(volumes: np.ndarray) -> str:
 def movement(measured: Measurements) -> Finding | None:
     """Like each cause below: a finding, or None if the scan is free of it."""
     motion, table = measured.motion, measured.scan.table
-    if motion is None or not motion.moved.size:
+    if motion is None or not motion.moved.size or measured.is_corrected:
         return None
     sizes = [(motion.largest_shift, "mm"), (motion.largest_rotation, "degrees")]
     known = " and ".join(f"{size:.1f} {unit}" for size, unit in sizes if size is not None)
@@ -58,9 +58,27 @@ def movement(measured: Measurements) -> Finding | None:
     return Finding.of_scan(
         "motion",
         f"The subject moved{amount}, with {_name_runs(table.used[motion.moved])} out "
-        "of line. That blurs the maps and raises FA. Motion is not corrected here",
+        "of line. That blurs the maps and raises FA",
+        *_alignment(measured),
         *_exclusion(measured, motion.moved, "pass"),
-        Remedy("first run FSL's eddy, QSIPrep, TORTOISE or, for a cord, sct_dmri_moco"),
+    )
+
+
+def _alignment(measured: Measurements) -> list[Remedy]:
+    if measured.motion and measured.motion.in_plane_only:
+        return [Remedy("correct it slice by slice first, as sct_dmri_moco does for a cord")]
+    return [] if measured.scan.alignment else [Remedy("pass --align", "--align", True)]
+
+
+def eddy_currents(measured: Measurements) -> Finding | None:
+    motion = measured.motion
+    if motion is None or not motion.eddy_currents_matter or measured.is_corrected:
+        return None
+    return Finding.of_scan(
+        "eddy-currents",
+        f"Eddy currents put volumes up to {motion.eddy_spread:.1f} mm apart. That blurs the maps, "
+        "and gives FA a bright rim",
+        *_alignment(measured),
     )
 
 

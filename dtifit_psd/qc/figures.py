@@ -28,6 +28,7 @@ def quality_figures(fitted: Fitted, measured: Measurements) -> Record:
         "SNR": _rounded(measured.snr),
         "motion_mm": _rounded(motion.largest_shift) if motion else None,
         "motion_degrees": _rounded(motion.largest_rotation) if motion else None,
+        "eddy_mm": _rounded(motion.eddy_spread) if motion else None,
         "moved_volumes": len(motion.moved) if motion else None,
     }
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from dtifit_psd.alignment.coarse import CoarseSeries
-from dtifit_psd.alignment.estimate import Motion, estimate_motion
+from dtifit_psd.alignment.motion import Motion, estimate_motion
 from dtifit_psd.fitting.design import Design
+from dtifit_psd.io.phase_encoding import phase_axis_of
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.loading import load_voxels
@@ -29,7 +30,10 @@ class Measurements:
 
     def __init__(self, scan: Scan, design: Design) -> None:
         self.scan, self.design = scan, design
-        self._coarse = CoarseSeries(scan.image.grid, len(scan.table.used))
+        # An alignment has measured the motion already.
+        self._coarse = (
+            None if scan.alignment else CoarseSeries(scan.image.grid, len(scan.table.used))
+        )
 
     @property
     def maps(self) -> tuple[str, ...]:
@@ -37,19 +41,30 @@ class Measurements:
         return *summarised, "mean_weighted"
 
     def watch(self, row: int, volume: np.ndarray) -> None:
-        self._coarse.add(row, volume)
+        if self._coarse:
+            self._coarse.add(row, volume)
 
     def examine(self, voxels: Voxels, fitted: Fitted) -> None:
         self.tissue = tissue_voxels(fitted)
         sample = sample_of_slices(voxels, self.tissue, len(self.design.matrix))
-        self._coarse.normalise(voxels.slope, voxels.intercept)
         with single_threaded_blas():
             self.slices = check_slices(sample, self.design)
             self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])
-            self.motion = estimate_motion(self._coarse, self.scan.table)
-        del self._coarse
+            self.motion = self._measure_motion(voxels)
         if self.motion and self.motion.moved.size:
             self.slices = self.slices.despite_movement()
+
+    def _measure_motion(self, voxels: Voxels) -> Motion | None:
+        scan, coarse, self._coarse = self.scan, self._coarse, None
+        if coarse is None:
+            return scan.alignment.motion if scan.alignment else None
+        coarse.normalise(voxels.slope, voxels.intercept)
+        axis = phase_axis_of(scan.image, self.design.settings.phase_axis, scan.notes)
+        return estimate_motion(coarse, scan.table, axis, scan.series_numbers)
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.scan.alignment is not None and self.scan.alignment.outcome == "corrected"
 
     def read_again(self, fitted: Fitted) -> "Measurements":
         """For a fit that was made without an observer."""

@@ -97,6 +97,9 @@ class Pictures:
             if spec.summarised and spec.display:
                 scale = Scale("gray", spec.display[1], spec.name)
                 yield spec.name, self._mosaic(maps[spec.name], scale, STRIP)
+        if self.measured.is_corrected and (before := self.measured.scan.unaligned_fa) is not None:
+            yield "unaligned", self._mosaic(before[None, self.index], FA_SCALE, STRIP)
+            yield "aligned", self._mosaic(maps.get("plain_FA", maps["FA"]), FA_SCALE, STRIP)
         if self.is_denoised:
             removed = Scale("RdBu_r", 0.2, "FA removed", -0.2)
             yield "before", self._mosaic(maps["plain_FA"], FA_SCALE, STRIP)

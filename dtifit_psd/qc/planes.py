@@ -5,6 +5,7 @@ from nibabel.orientations import apply_orientation, io_orientation
 from PIL.Image import Image
 
 from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.imaging.tissue import enclosed
 from dtifit_psd.qc.sheets import Scale, Tile, coloured, draw_sheet
 
 # The axis cut, the axes shown across and up, and the labels at left, right and top.
@@ -38,15 +39,8 @@ class Planes:
         self.main_plane = (
             "axial" if is_slab[2] or self.is_solid else self._cutting(is_slab.argmax())
         )
-        self.body = self._enclosed(inside)
-
-    def _enclosed(self, inside: np.ndarray) -> np.ndarray:
-        """The tissue with its holes filled, such as fluid and what lies far from the coils."""
-        enclosed = np.ones_like(inside)
-        for axis in PLANES[self.main_plane][1:3]:
-            enclosed &= np.logical_or.accumulate(inside, axis)
-            enclosed &= np.flip(np.logical_or.accumulate(np.flip(inside, axis), axis), axis)
-        return enclosed
+        # With its holes filled, such as fluid and what lies far from the coils.
+        self.body = enclosed(inside, PLANES[self.main_plane][1:3])
 
     def shade(self, plane: str, place: int) -> np.ndarray:
         """A factor for a picture that dims the background, where maps show only noise."""

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from dtifit_psd.alignment.estimate import Motion
+from dtifit_psd.alignment.motion import Motion
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.qc.axes import CANDIDATES, AxisCheck, name_transform
 from dtifit_psd.qc.sheets import WIDTH
@@ -61,14 +61,14 @@ def iteration_histogram(iterations: np.ndarray) -> Figure:
 
 
 def motion(found: Motion, table: GradientTable) -> Figure:
-    """Shifts above rotations, on scales that do not magnify a still head's."""
-    figure = Figure((WIDTH, 3.8))
+    """Shifts, rotations and eddy currents, on scales that do not magnify a still head's."""
+    figure = Figure((WIDTH, 5.0))
     panels = (
-        (found.shifts, 0.56, "Shift (mm)", ("to the right", "forwards", "up")),
-        (found.rotations, 0.12, "Rotation (°)", ("pitch", "roll", "yaw")),
+        (found.shifts, 0.68, "Shift (mm)", ("to the right", "forwards", "up")),
+        (found.rotations, 0.35, "Rotation (°)", ("pitch", "roll", "yaw")),
     )
     for values, bottom, label, names in panels:
-        axes = _chart(figure, (0.08, bottom, 0.77, 0.39), ylabel=label)
+        axes = _chart(figure, (0.08, bottom, 0.77, 0.29), ylabel=label)
         for series, name, colour in zip(values.T, names, AXIS_COLOURS, strict=True):
             axes.plot(table.used, series, ".-", color=colour, label=name, linewidth=1, markersize=4)
         reach = max(1.15 * np.abs(np.nan_to_num(values)).max(), LEAST_MOTION_SHOWN)
@@ -77,8 +77,12 @@ def motion(found: Motion, table: GradientTable) -> Figure:
         axes.set(xlim=(-0.5, table.volumes - 0.5), ylim=(-reach, reach))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    figure.axes[0].tick_params(labelbottom=False)
-    figure.axes[1].set_xlabel("Volume")
+        axes.tick_params(labelbottom=False)
+    axes = _chart(figure, (0.08, 0.1, 0.77, 0.2), xlabel="Volume", ylabel="Eddy (mm)")
+    if found.eddy_currents is not None:
+        axes.plot(table.used, found.eddy_currents, ".-", color=ORANGE, linewidth=1, markersize=4)
+    axes.set(xlim=(-0.5, table.volumes - 0.5), ylim=(0, max(found.eddy_spread, LEAST_MOTION_SHOWN)))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 

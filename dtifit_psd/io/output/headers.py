@@ -25,7 +25,7 @@ def _display_range(spec: MapSpec, rows: np.ndarray) -> tuple[float, float]:
     if rows.dtype.kind != "f":
         return 0, max(int(rows.max()), 1)
     values = rows.ravel()[:: max(1, rows.size // 20_000)]
-    values = np.sort(values[values != 0])
+    values = np.sort(values[np.abs(values) > 0])
     if not values.size:
         return 0, 1
     return min(values[len(values) // 100], 0), max(values[len(values) * 99 // 100], 0)

@@ -26,10 +26,13 @@ def map_suffixes(name: str, storage: Storage) -> list[str]:
     return [f"{suffix}.{storage.codec}" if storage.compress else suffix for suffix in suffixes]
 
 
-def _volumes(rows: np.ndarray, index: np.ndarray, size: int) -> Iterator[memoryview]:
+def _volumes(rows: np.ndarray, index: np.ndarray | None, size: int) -> Iterator[memoryview]:
     volume = np.zeros(size, rows.dtype)
     for row in rows:
-        volume[index] = row
+        if index is None:
+            volume[:] = np.where(np.isnan(row), 0, row)
+        else:
+            volume[index] = row
         yield volume.view(np.uint8).data
 
 
@@ -49,9 +52,17 @@ def _write(
 
 
 def write_map(
-    paths: list[Path], name: str, rows: np.ndarray, index: np.ndarray, like: Image, storage: Storage
+    paths: list[Path],
+    name: str,
+    rows: np.ndarray,
+    index: np.ndarray | None,
+    like: Image,
+    storage: Storage,
 ) -> None:
-    """Write `rows` (components, voxels) to `paths`, which go with `map_suffixes`."""
+    """Write `rows` (components, voxels) to `paths`, which go with `map_suffixes`.
+
+    Without an `index` they cover the whole grid, and NaN is written as zero.
+    """
     if _is_nrrd(name, storage):
         field = np.zeros((like.grid.size, 6), "<f4")
         field[index] = rows.T

@@ -12,3 +12,4 @@
 #include "denoise.h"
 #include "robust.h"
 #include "runs.h"
+#include "warp.h"

@@ -55,6 +55,13 @@ MAPS = (
         units="deg",
         display=(0, 90),
     ),
+    MapSpec(
+        "aligned",
+        "The scan, corrected for motion and eddy currents",
+        SIGNAL,
+        kind="volumes",
+        needs="alignment",
+    ),
     _for_checks("plain_FA", "FA before denoising"),
     _for_checks("unconstrained_FA", "FA before the constraint"),
     _for_checks("bvec_V1", "V1 in the table's frame", kind="vector"),

@@ -1,0 +1,64 @@
+"""Resample a volume once, by cubic B-splines times the Jacobian. kernel/c/warp.h is the twin.
+
+Trilinear resampling would blur tracts several times as much.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from dtifit_psd.kernel import library, warp
+
+
+class Warp(NamedTuple):
+    """Where each voxel v = (x, y, z, 1) takes its value from, and by what that is multiplied.
+
+    The source's three coordinates and the Jacobian are each vᵀFv for one of the `forms`. A `field`
+    adds `direction[:3]` times its value to those, and `direction[3]` times its slope to this.
+    """
+
+    forms: np.ndarray  # (4, 4, 4)
+    field: np.ndarray | None = None  # float32 (2, z, y, x): values, and slopes
+    direction: np.ndarray = np.zeros(4)
+
+    def on_grid(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The coordinates and the Jacobian, (4, z, y, x)."""
+        voxels = np.vstack([np.indices(shape).reshape(3, -1)[::-1], np.ones(np.prod(shape))])
+        values = np.einsum("kiv,iv->kv", self.forms @ voxels, voxels).reshape(4, *shape)
+        if self.field is not None:
+            values += self.direction[:, None, None, None] * self.field[[0, 0, 0, 1]]
+        return values
+
+
+def _spline_coefficients(volume: np.ndarray) -> np.ndarray:
+    """Of the image mirrored at its outer faces, with a margin."""
+    for axis, length in enumerate(volume.shape):
+        matrix = 4 * np.eye(length) + np.eye(length, k=1) + np.eye(length, k=-1)
+        matrix[0, 0] += 1
+        matrix[-1, -1] += 1
+        volume = np.moveaxis(np.tensordot(np.linalg.inv(matrix / 6), volume, (1, axis)), 0, axis)
+    return np.pad(volume, warp.SPLINE_MARGIN, "symmetric")
+
+
+def _spline_weights(t: np.ndarray) -> list[np.ndarray]:
+    """Of the four voxels round a point that lies t beyond the second."""
+    u = 1 - t
+    return [u**3 / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - u * u * (1 - u / 2), t**3 / 6]
+
+
+def resample(volume: np.ndarray, by: Warp) -> None:
+    """In place, for a finite float32 (z, y, x). What comes from outside the image is NaN."""
+    if library.active():
+        warp.warp_volume(volume, by.forms, by.direction, by.field)
+        return
+    spline, (*source, jacobian) = _spline_coefficients(volume), by.on_grid(volume.shape)
+    ends = np.reshape(volume.shape[::-1], (3, 1, 1, 1)) - 0.5
+    inside = ((np.array(source) >= -0.5) & (source <= ends)).all(axis=0)
+    below, shares = np.divmod(np.where(inside, source, 0), 1)
+    x, y, z = below.astype(np.intp) + warp.SPLINE_MARGIN - 1
+    in_x, in_y, in_z = map(_spline_weights, shares)
+    total = np.zeros(volume.shape)
+    for j, k in product(range(4), repeat=2):
+        total += in_y[j] * in_z[k] * sum(in_x[i] * spline[z + k, y + j, x + i] for i in range(4))
+    volume[:] = np.where(inside, total * jacobian, np.nan)
