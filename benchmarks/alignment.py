@@ -25,7 +25,7 @@ from scipy.spatial.transform import Rotation
 import dtifit_psd
 from dtifit_psd.alignment.correction import turned_table
 from dtifit_psd.alignment.poses import Poses, homogeneous, scaling
-from dtifit_psd.gradients.directions import tensor_design
+from dtifit_psd.gradients.directions import outer_products
 from dtifit_psd.gradients.table import GradientTable, interpret
 from dtifit_psd.imaging.resampling import Warp, resample
 from dtifit_psd.notes import Notes
@@ -183,18 +183,13 @@ class Oblique:
         return dtifit_psd.fit(self.signal, self.table.bvals, self.table.bvecs, mask)
 
     def held_out_error(self, where: np.ndarray) -> float:
-        """Of each weighted sample, against the weighted tensor fit of the others."""
-        signal, design = (
-            self.signal[where].clip(1e-3),
-            tensor_design(self.table.bvals, self.table.bvecs),
-        )
-        weights = np.exp(np.log(signal) @ (design @ np.linalg.pinv(design))) ** 2
-        weighted = design * weights[..., None]
-        inverse = np.linalg.pinv(weighted.mT @ design)
-        leverage = np.vecdot(weighted @ inverse, design)
-        fitted = (design @ inverse @ weighted.mT @ np.log(signal)[..., None])[..., 0]
-        errors = ((signal - np.exp(fitted)) / (1 - leverage))[:, ~self.table.reference]
-        return float(np.sqrt(np.mean(errors**2, axis=1)).mean())
+        """Of each sample of the largest shell, against the tensor fit of the others."""
+        shell = max(self.table.weighted_shells, key=len).volumes
+        signal, design = self.signal[where][:, shell], outer_products(self.table.bvecs[shell])
+        logs = np.log(np.maximum(signal, 0.1 * signal.mean(axis=1, keepdims=True) + 1e-9))
+        hat = design @ np.linalg.pinv(design)
+        predicted = np.exp(logs - (logs - logs @ hat) / (1 - hat.diagonal()))
+        return float(np.sqrt(np.mean((signal - predicted) ** 2, axis=1)).mean())
 
 
 def interpret_raw(scan: Scan) -> GradientTable:
@@ -217,7 +212,7 @@ def real(targets: Targets) -> None:
         fa = [scan.fit(brain).fa for scan in (before, after)]
         tracts = ndimage.binary_erosion(inside, iterations=2) & whole & (fa[0] + fa[1] > 1.2)
         rim = " to ".join(f"{each[regions[0]].mean():.2f}" for each in fa)
-        change = (fa[1] - fa[0])[tracts].mean() if tracts.any() else np.nan
+        change = (fa[1] - fa[0])[tracts].mean() if "muscle" not in name else np.nan
         found = f"{fit.alignment['mean_displacement_mm']:.1f}"
         rows.append([name, found, *(f"{r:.2f}" for r in ratios), rim, f"{change:+.3f}"])
         targets.at_most(
