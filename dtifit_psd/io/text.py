@@ -25,20 +25,20 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path) -> str:
-    """Raises InputError for what is no text, or is too large to be a table."""
+def read_text(path: Path, kind: str = "table") -> str:
+    """Raises InputError for what is no text, or is too large to be a file of this `kind`."""
     with open_input(path) as stream:
         content = stream.read(MAX_BYTES + 1)
     if looks_like_image(content):
-        raise InputError(f"{path}: an image, not a text table. Check the order of the arguments.")
+        raise InputError(f"{path}: an image, not a text {kind}. Check the order of the arguments.")
     if len(content) > MAX_BYTES:
         raise InputError(
-            f"{path}: beyond the limit of {MAX_BYTES >> 20} MB for a table. Is it the right file?"
+            f"{path}: beyond the limit of {MAX_BYTES >> 20} MB for a {kind}. Is it the right file?"
         )
     try:
         text = content.decode(_encoding(content)).rstrip("\0")
     except UnicodeDecodeError:  # a legacy code page; digits are the same in all of them
         text = content.decode("cp1252", "replace")
     if re.search(r"[\x00-\x08]", text):
-        raise InputError(f"{path}: a binary file, not a text table. Save it as plain text.")
+        raise InputError(f"{path}: a binary file, not a text {kind}. Save it as plain text.")
     return text
