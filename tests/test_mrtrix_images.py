@@ -13,6 +13,8 @@ from support import needs, refusal, run
 
 from dtifit_psd.io import streaming
 from dtifit_psd.io.opening import open_image
+from dtifit_psd.io.output.headers import nifti_header
+from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.io.voxels import read_signal, read_voxels
 from dtifit_psd.notes import Notes
 
@@ -123,3 +125,38 @@ def test_with_volumes_fastest_memory_follows_the_voxels_to_fit(tmp_path, monkeyp
     np.testing.assert_array_equal(samples, flat[index].T)
     np.testing.assert_array_equal(sums, flat.sum(axis=0))
     np.testing.assert_array_equal(read_voxels(image, used[1:], index[::-1]), samples[1:, ::-1])
+
+
+def by_hand(path, rotation, datatype="Float16LE"):
+    lines = ["mrtrix image", "dim: 2,2,2", "vox: 2,2,3", "layout: -0,+1,+2", "file: . 512"]
+    lines += ["transform: {!r},{!r},{!r},1".format(*row) for row in rotation.tolist()]
+    header = "\n".join([*lines, f"datatype: {datatype}", "END", ""]).encode()
+    path.write_bytes(header.ljust(512, b"\0") + (np.arange(8, dtype="<f2") / 4).tobytes())
+    return path
+
+
+@pytest.mark.parametrize("noise", [1e-16, 1e-8, 1e-5])
+def test_rounding_in_a_transform(tmp_path, noise):
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        axes = np.eye(3)[rng.permutation(3)] * rng.choice([-1, 1], 3)
+        mif = by_hand(tmp_path / "a.mif", axes + noise * rng.normal(size=(3, 3)))
+        header = nifti_header("FA", np.ones((1, 1), "f4"), open_image(mif, Notes()), Storage())
+        written = nib.Nifti1Header(header.binaryblock)
+        for affine in (written.get_sform(), written.get_qform()):
+            np.testing.assert_allclose(affine[:3, :3], axes * [-2, 2, 3], atol=5e-3)
+
+
+def test_half_precision_is_read_and_other_types_are_not_called_corrupt(tmp_path, source):
+    image = open_image(by_hand(tmp_path / "a.mif", np.eye(3)), Notes())
+    assert read_voxels(image, np.arange(1), np.arange(8)).tolist() == [[n / 4 for n in range(8)]]
+    assert "not supported" in refusal(tmp_path, by_hand(tmp_path / "a.mif", np.eye(3), "BFloat16"))
+    half = convert(source, tmp_path / "half.mih", "-datatype", "float32le")
+    np.fromfile(voxels := tmp_path / "half.dat", "<f4").astype(">f2").tofile(voxels)
+    half.write_text(half.read_text().replace("Float32LE", "Float16BE"), "utf-8-sig")
+    assert_true_tensors(fit_in_world(tmp_path, half), atol=2e-6)
+
+
+def test_a_byte_order_mark_before_attached_voxels_is_refused(tmp_path, source):
+    (dwi := tmp_path / "dwi.mif").write_bytes(b"\xef\xbb\xbf" + source.read_bytes())
+    assert "byte-order mark" in refusal(tmp_path, dwi)

@@ -178,3 +178,102 @@ def test_real_scans_match_their_twins(tmp_path, name, twin):
     assert expected["tensor"].any()
     # NRRD has no slope, and a sample that lies on a threshold can round to either side of it.
     assert (np.abs(found["tensor"] - expected["tensor"]).max(axis=3) > 2e-6).sum() <= 2
+
+
+def as_dcm2niix(path, linear, data=known.DATA, traces=(), comment=True, **fields):
+    """As `dcm2niix -e y` writes: FSL's bvecs, and the rows over the voxel sizes as the frame."""
+    affine = nib.affines.from_matvec(linear, known.AFFINE[:3, 3])
+    fields["space directions"] = np.vstack([linear.T, np.full(3, np.nan)])
+    fields["measurement frame"] = linear.T / np.linalg.norm(linear, axis=0)
+    table = keys("gradient", [*known.fsl_bvecs(affine), *([text] for text in traces)])
+    write(path, table=table, data=data, **fields)
+    if comment:
+        edit(path, b"\n", b"\n# dcm2niix v1.0.20220720 NRRD export transforms\n")
+    return affine
+
+
+@pytest.mark.parametrize("hand", [1, -1])
+@pytest.mark.parametrize("order", [[0, 1, 2], [1, 2, 0]], ids=["axial", "sagittal"])
+@pytest.mark.parametrize(("sizes", "comment"), [(2, True), ([2, 2, 5], True), ([2, 2, 3], False)])
+def test_dcm2niixs_frame(tmp_path, hand, order, sizes, comment):
+    linear = known.TILT[:, order] * sizes * [1, hand, 1]
+    affine = as_dcm2niix(dwi := tmp_path / "dwi.nrrd", linear, comment=comment)
+    found = fit_in_world(tmp_path, dwi)
+    assert_true_tensors(found, affine=affine)
+    assert found.record["warnings"] == []
+
+
+def test_dcm2niixs_trace_volumes_and_scaling(tmp_path):
+    slope, intercept = 0.04, -100
+    data = np.concatenate([known.DATA, known.DATA[..., 2:4]], axis=-1)
+    scaling = {"oldmin": -32768 * slope + intercept, "oldmax": 32767 * slope + intercept}
+    stored, traces = ((data - intercept) / slope).round(), ["isotropic", "isotropic b=500"]
+    dwi = tmp_path / "dwi.nrrd"
+    as_dcm2niix(dwi, known.AFFINE[:3, :3], stored.astype("i2"), traces, **scaling)
+    found = fit_in_world(tmp_path, dwi)
+    assert_true_tensors(found, atol=5e-7)
+    (warning,) = found.record["warnings"]
+    assert "left out volumes 14, 15" in warning
+
+
+def test_skipped_volumes_are_left_out_of_each_series(tmp_path):
+    data, marks = known.DATA.copy(), {"DWMRI_skip_0005": "true", "DWMRI_skip_0006": "false"}
+    data[..., 5] /= 2
+    series = [write(tmp_path / f"{name}.nrrd", data=data, **marks) for name in "ab"]
+    found = fit_in_world(tmp_path, *series)
+    assert_true_tensors(found)
+    assert set(range(28)) - set(found.record["volumes_used"]) == {5, 19}
+
+
+@pytest.mark.parametrize(("length", "warned"), [(1.045, True), (0.98, True), (1.004, False)])
+def test_a_longest_gradient_that_would_bias_md_is_named(tmp_path, length, warned):
+    dwi = write(tmp_path / "dwi.nrrd", table=keys("gradient", length * gradients()))
+    assert ("make the largest b" in fit_in_world(tmp_path, dwi).said) == warned
+
+
+@pytest.mark.parametrize(
+    ("units", "per_mm"),
+    [(["Millimeters"] * 3, 1), (["micrometre", "cm", "microns"], [1e3, 0.1, 1e3]), (["px"] * 3, 1)],
+)
+def test_units_are_free_text(tmp_path, units, per_mm):
+    fields = {key: geometry("RAS", 3)[key] * per_mm for key in ("space directions", "space origin")}
+    dwi = write(tmp_path / "dwi.nrrd", **fields, **{"space units": units})
+    found = fit_in_world(tmp_path, edit(dwi, b"RAS", b"right anterior superior"))
+    assert_true_tensors(found)
+    assert len(found.record["warnings"]) == ("px" in units)
+
+
+def test_a_small_attached_mask_in_hex(tmp_path):
+    mask, voxels = tmp_path / "mask.nrrd", known.MASK.astype("u1")
+    nrrd.write(str(mask), voxels, geometry() | {"encoding": "raw"})
+    edit(edit(mask, b"raw", b"hex"), voxels.tobytes("F"), voxels.tobytes("F").hex().encode())
+    dwi = write(tmp_path / "dwi.nrrd")
+    assert_true_tensors(fit_in_world(tmp_path, dwi, "--mask", mask), known.MASK)
+    mask.write_bytes(mask.read_bytes()[:-2])
+    assert "truncated" in refusal(tmp_path, dwi, "--mask", mask)
+
+
+def test_a_detached_header_as_editors_save_it(tmp_path):
+    text = (dwi := write(tmp_path / "dwi.nhdr")).read_text()
+    dwi.write_text(text, "utf-8-sig", newline="\r")
+    assert_true_tensors(fit_in_world(tmp_path, dwi))
+    dwi.write_text(text, "utf-16")
+    assert "Save it as UTF-8" in refusal(tmp_path, dwi)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b"NRRD0005", b"NRRD0006"),
+        (b"type: float", b"type: block"),
+        (b"encoding: gzip", b"encoding: zrl"),
+        (b"frame: (", b"frame: (9"),
+    ],
+)
+def test_what_is_only_unsupported_is_not_called_corrupt(tmp_path, old, new):
+    assert "is not supported" in refusal(tmp_path, edit(write(tmp_path / "dwi.nrrd"), old, new))
+
+
+def test_a_flat_image_is_not_called_corrupt(tmp_path):
+    nrrd.write(str(flat := tmp_path / "flat.nrrd"), np.ones((4, 4)))
+    assert "2 axes of space, which is not supported" in refusal(tmp_path, flat)

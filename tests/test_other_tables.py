@@ -68,12 +68,24 @@ def test_b_in_the_first_column_is_in_dsi_studios_frame(tmp_path, bare, table):
     assert "b in the first column" in found.said
 
 
-def test_a_camino_scheme_is_in_voxel_axes(tmp_path, bare):
-    rows = np.c_[known.in_voxel_axes(known.AFFINE), BVALS * 1e6]
-    scheme = put(tmp_path / "t", rows, header="VERSION: BVECTOR", comments="")
+# Pulses of 20 ms, 40 ms apart, give b = 1000 at 32.37 mT/m.
+PULSES = np.c_[0.0323722 * (BVALS > 0), np.tile([0.04, 0.02, 0.08], (len(BVALS), 1))]
+
+
+@pytest.mark.parametrize("version", ["BVECTOR", "2", "STEJSKALTANNER", "1"])
+def test_a_camino_scheme_is_in_voxel_axes(tmp_path, bare, version):
+    weighting = BVALS * 1e6 if version in ("BVECTOR", "2") else PULSES
+    rows = np.c_[known.in_voxel_axes(known.AFFINE), weighting]
+    scheme = put(tmp_path / "t", rows, header=f"\ufeffVERSION: {version}", comments="")
     found = fit_in_world(tmp_path, bare, "--grad", scheme)
     assert_true_tensors(found)
     assert "a Camino scheme" in found.said
+
+
+@pytest.mark.parametrize("header", ["", "VERSION: 0", "VERSION: 2", "VERSION: QUADRATIC"])
+def test_other_camino_schemes_are_refused_by_name(tmp_path, bare, header):
+    scheme = put(tmp_path / "t", np.c_[BVECS, PULSES], header=header, comments="")
+    assert "a Camino" in refusal(tmp_path, bare, "--grad", scheme)
 
 
 def test_a_matrix_of_directions_alone_goes_with_bvals(tmp_path, dwi):

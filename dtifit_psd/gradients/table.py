@@ -27,6 +27,7 @@ class RawTable:
     bvals_name: str = "bvals"
     bvecs_name: str = "bvecs"
     to_bvec_frame: np.ndarray = field(default_factory=lambda: np.eye(3))
+    skipped: tuple[int, ...] = ()  # volumes that the table itself says to leave out
 
     def columns(self) -> tuple[np.ndarray, np.ndarray]:
         """Copies shaped (N,) and (N, 3), whichever way round they were written."""
@@ -84,7 +85,8 @@ def interpret(
 ) -> GradientTable:
     """The table to fit an image of so many `volumes` with. Raises InputError if there is none."""
     bvals, bvecs = raw.columns()
-    used = _not_excluded(raw, len(bvals), len(bvecs), volumes, options.exclude, image_name)
+    exclude = (*options.exclude, *raw.skipped)
+    used = _not_excluded(raw, len(bvals), len(bvecs), volumes, exclude, image_name)
     bvals, guessed_units = in_standard_units(
         bvals[used], used, raw.bvals_name, options.b_units, notes
     )

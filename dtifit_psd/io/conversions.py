@@ -19,6 +19,8 @@ SIGNATURES = {
     rb"ObjectType *= *Image": "a MetaImage. Convert it: `c4d {file} -o {stem}.nii.gz`.",
     rb"\s*type *= *\w+-attribute": "an AFNI image. Convert it: "
     "`3dAFNItoNIFTI -prefix {stem}.nii.gz {file}`.",
+    rb"(?:\xff\xfe|\xfe\xff\0)(?:N\0R\0R\0D|m\0r\0t\0r)": "a header in UTF-16, with a "
+    "byte-order mark. Save it as UTF-8.",
     rb"\Z": "the file is empty. Copy or convert it again.",
 }
 # Formats whose content has no signature of its own, by the end of the name.

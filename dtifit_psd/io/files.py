@@ -2,6 +2,7 @@
 
 import io
 import os
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -96,7 +97,7 @@ def is_compressed(stream: BinaryIO) -> bool:
 
 def looks_like_image(start: bytes) -> bool:
     """Whether content begins as an image does: for NIfTI, with the size of its header."""
-    if start.startswith((MRTRIX_MAGIC, NRRD_MAGIC + b"000")):
+    if start.removeprefix(BOM_UTF8).startswith((MRTRIX_MAGIC, NRRD_MAGIC + b"000")):
         return True
     sizes = int.from_bytes(start[:4], "little"), int.from_bytes(start[:4], "big")
     return len(start) >= 348 and bool({348, 540} & set(sizes))

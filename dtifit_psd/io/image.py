@@ -97,7 +97,8 @@ def count_volumes(sizes: list[int], path: Path) -> tuple[int, int]:
     if prod(sizes[:3]) > MAX_VOXELS or prod(sizes[3:]) > MAX_VOLUMES:
         raise InputError(
             f"{path}: the header claims {name_shape(sizes)}, beyond the limit of {MAX_VOXELS:,} "
-            f"voxels and {MAX_VOLUMES:,} volumes. It is probably corrupt: convert it again."
+            f"voxels and {MAX_VOLUMES:,} volumes. If that is true, fit it in parts; "
+            "otherwise convert it again."
         )
     beyond_space = [size for size in sizes[3:] if size > 1]
     return prod(beyond_space), prod(beyond_space[1:])

@@ -80,6 +80,7 @@ def _check_units(tables: Sequence[RawTable]) -> None:
 def join_tables(tables: Sequence[RawTable], joined: Image, exclude: Sequence[int]) -> RawTable:
     """The tables of `joined.series`, with all directions in the frame of the first table."""
     all_bvals, all_bvecs, first_volume = [], [], 0
+    skipped: list[int] = []
     to_world = [
         from_bvec_frame("world", image.grid.affine) @ table.to_bvec_frame
         for table, image in zip(tables, joined.series, strict=True)
@@ -90,6 +91,7 @@ def join_tables(tables: Sequence[RawTable], joined: Image, exclude: Sequence[int
         all_bvecs.append(
             bvecs if np.allclose(frame, to_world[0]) else bvecs @ frame.T @ to_world[0]
         )
+        skipped += [first_volume + volume for volume in table.skipped]
         first_volume += image.volumes
     _check_units(tables)
     return RawTable(
@@ -98,4 +100,5 @@ def join_tables(tables: Sequence[RawTable], joined: Image, exclude: Sequence[int
         " + ".join(table.bvals_name for table in tables),
         " + ".join(table.bvecs_name for table in tables),
         tables[0].to_bvec_frame,
+        tuple(skipped),
     )

@@ -1,5 +1,6 @@
 """Open an image of any format, and check its header before any memory is spent on its claims."""
 
+from codecs import BOM_UTF8
 from math import isfinite
 from pathlib import Path
 
@@ -16,17 +17,15 @@ from dtifit_psd.notes import Notes, name_shape
 
 def _check_file_sizes(image: Image) -> None:
     if payload := image.payload:
-        inflation = payload.most_inflation
-        claims = {
-            segment.path: segment.start + segment.skipped + payload.segment_bytes
-            for segment in payload.segments
-        }
+        claimed = payload.segment_bytes
+        least = {segment.path: payload.least_file_size(segment) for segment in payload.segments}
     else:
         codec = files.compression_of(image.data_path)
         inflation = CODECS[codec].most_inflation if codec else 1
-        claims = {image.data_path: image.offset + image.volumes * image.volume_bytes}
-    for path, claimed in claims.items():
-        if claimed > (held := files.stored_size(path)) * inflation:
+        claimed = image.offset + image.volumes * image.volume_bytes
+        least = {image.data_path: claimed / inflation}
+    for path, needed in least.items():
+        if needed > (held := files.stored_size(path)):
             raise InputError(
                 f"{path}: the header claims {name_shape((*image.grid.shape, image.volumes))} "
                 f"voxels, {claimed:,} bytes, more than a file of {held:,} bytes can hold. It is "
@@ -112,11 +111,12 @@ def open_image(path: Path, notes: Notes) -> Image:
     header_path = _pair_member(path, ".hdr")
     with files.open_input(header_path) as stream:
         start = stream.read(max(SIZES.values()))
-    if start.startswith(files.MRTRIX_MAGIC):
+    text = start.removeprefix(BOM_UTF8)  # as an editor may save a detached header
+    if text.startswith(files.MRTRIX_MAGIC):
         from dtifit_psd.io.formats.mrtrix import open_mrtrix
 
         image = open_mrtrix(header_path)
-    elif start.startswith(files.NRRD_MAGIC):
+    elif text.startswith(files.NRRD_MAGIC):
         from dtifit_psd.io.formats.nrrd import open_nrrd
 
         image = open_nrrd(header_path, notes)

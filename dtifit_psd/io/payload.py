@@ -40,6 +40,11 @@ class Payload:
         decoded = {"raw": 1, "bits": 8, "hex": 0.5, "text": self.dtype.itemsize}[self.encoding]
         return decoded * (CODECS[self.codec].most_inflation if self.codec else 1)
 
+    def least_file_size(self, segment: Segment) -> float:
+        """The fewest bytes that the segment's file can have, if it is whole."""
+        skipped = segment.skipped / (CODECS[self.codec].most_inflation if self.codec else 1)
+        return segment.start + skipped + self.segment_bytes / self.most_inflation
+
     @contextmanager
     def open_segment(self, segment: Segment) -> Iterator[Any]:
         """The segment's content: inflated, but not otherwise decoded."""

@@ -2,6 +2,7 @@
 
 import os
 import re
+from codecs import BOM_UTF8
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from nibabel.nifti2 import Nifti2Header
 from dtifit_psd.errors import InputError
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io.files import open_input
-from dtifit_psd.io.grid import is_usable
+from dtifit_psd.io.grid import is_usable, mend_quaternion
 from dtifit_psd.io.nifti import NiftiHeader
 
 MAX_HEADER_BYTES = 16 << 20
@@ -19,6 +20,11 @@ SCANNER = 1  # NIfTI's code for the space of an sform or qform
 
 def corrupt(path: Path, what: str, whose: str = "the") -> InputError:
     return InputError(f"{path}: {whose} header is corrupt ({what}). Convert it again.")
+
+
+def unsupported(path: Path, what: str, remedy: str = "Convert it to NIfTI") -> InputError:
+    """For what the format allows, or a later version of it may."""
+    return InputError(f"{path}: {what}, which is not supported. {remedy}.")
 
 
 def read_header_lines(path: Path, last_line: bytes) -> tuple[list[str], int | None]:
@@ -34,8 +40,8 @@ def read_header_lines(path: Path, last_line: bytes) -> tuple[list[str], int | No
             if not (more := stream.read(max(len(content) // 2, 1 << 16))):
                 break
             content += more
-    text = os.fsdecode(content[: end.start()] if end else content)
-    return [line.rstrip() for line in text.split("\n")], end.end() if end else None
+    text = os.fsdecode((content[: end.start()] if end else content).removeprefix(BOM_UTF8))
+    return [line.rstrip() for line in re.split(r"\r*\n|\r", text)], end.end() if end else None
 
 
 def data_file(header: Path, name: str) -> Path:
@@ -70,6 +76,8 @@ def nifti_geometry(grid: Grid) -> NiftiHeader:
     header.set_xyzt_units("mm")
     header.set_qform(grid.affine, SCANNER if grid.oriented else 0)
     header.set_sform(grid.affine, SCANNER if grid.oriented else 0)
-    if not grid.coincides(Grid(grid.shape, header.get_qform(), oriented=True)):
-        header["qform_code"] = 0  # it cannot hold a shear
-    return NiftiHeader.from_nibabel(header)
+    geometry = NiftiHeader.from_nibabel(header)
+    mend_quaternion(geometry)
+    if not grid.coincides(Grid(grid.shape, geometry.get_qform(), oriented=True)):
+        geometry["qform_code"] = 0  # it cannot hold a shear
+    return geometry

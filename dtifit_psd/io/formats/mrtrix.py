@@ -4,6 +4,7 @@ The grid has the axes of space in their stored order, as `mrconvert` would write
 """
 
 import re
+from codecs import BOM_UTF8
 from collections import defaultdict
 from functools import partial
 from math import prod
@@ -16,14 +17,14 @@ from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.io import image as images
-from dtifit_psd.io.files import compression_of
+from dtifit_psd.io.files import compression_of, open_input
 from dtifit_psd.io.formats import common
 from dtifit_psd.io.layout import Axis, Layout
 from dtifit_psd.io.payload import Payload, Segment
 from dtifit_psd.notes import Notes
 
 Fields = dict[str, list[str]]  # a key may come on several lines
-DATATYPE = re.compile(r"(u?int(?:8|16|32|64)|float(?:32|64))(le|be)?")
+DATATYPE = re.compile(r"(u?int(?:8|16|32|64)|float(?:16|32|64))(le|be)?")
 BYTE_ORDERS = {"le": "<", "be": ">", None: "="}
 
 
@@ -79,7 +80,8 @@ def _stored_type(fields: Fields, path: Path) -> np.dtype:
     if name == "bit":
         return np.dtype(np.uint8)
     if not (kind := DATATYPE.fullmatch(name)):
-        raise _corrupt(path, f"datatype is {name[:40]!r}")
+        remedy = "Convert it with mrconvert's -datatype float32"
+        raise common.unsupported(path, f"its datatype is {name[:40]!r}", remedy)
     return np.dtype(BYTE_ORDERS[kind[2]] + np.dtype(kind[1]).char)
 
 
@@ -120,6 +122,9 @@ def _data_location(fields: Fields, header_end: int | None, path: Path) -> tuple[
         return common.data_file(path, name), offset
     if header_end is None or offset < header_end:
         raise _corrupt(path, "it is truncated, or its voxels start within it")
+    with open_input(path) as stream:
+        if stream.read(len(BOM_UTF8)) == BOM_UTF8:
+            raise _corrupt(path, "an editor's byte-order mark has shifted its voxels")
     return path, offset
 
 

@@ -16,6 +16,7 @@ from dtifit_psd.io.payload import Payload, Segment
 Fields = dict[str, Any]  # as pynrrd parses them
 
 MAX_DATA_FILES = 200_000
+NO_INTERCEPT = 0.01  # of a step; chosen, so that rounding in the header leaves zeros zero
 C_TYPES = {"char": "int8", "short": "int16", "int": "int32", "longlong": "int64"}
 ENCODINGS = {  # the codec, and how numbers are written
     "raw": (None, "raw"),
@@ -32,12 +33,23 @@ def _stored_type(fields: Fields, as_text: bool, path: Path) -> np.dtype:
     sign, base = ("u", name[1:]) if name.startswith("u") else ("", name)
     name = sign + (C_TYPES | {"float": "float32", "double": "float64"}).get(base, base)
     if not re.fullmatch(r"u?int(8|16|32|64)|float(32|64)", name):
-        raise corrupt(path, f"type is {fields['type'][:40]!r}")
+        raise common.unsupported(path, f"its type is {fields['type'][:40]!r}")
     if as_text or np.dtype(name).itemsize == 1:
         return np.dtype(name)
     if (endian := fields.get("endian", "").lower()) not in ("little", "big"):
         raise corrupt(path, "endian is neither little nor big")
     return np.dtype(name).newbyteorder("<" if endian == "little" else ">")
+
+
+def read_scaling(fields: Fields, dtype: np.dtype) -> tuple[float, float]:
+    """Slope and intercept: "old min" and "old max" are what the type's extreme integers mean."""
+    lowest, highest = fields.get("old min", np.nan), fields.get("old max", np.nan)
+    if dtype.kind == "f" or not -1e38 < lowest < highest < 1e38:
+        return 1.0, 0.0
+    limits = np.iinfo(dtype)
+    slope = (highest - lowest) / (limits.max - limits.min)
+    intercept = lowest - limits.min * slope
+    return slope, intercept if abs(intercept) > NO_INTERCEPT * slope else 0.0
 
 
 def _data_names(entry: str, listed: list[str], path: Path) -> list[str]:
@@ -81,7 +93,7 @@ def locate_voxels(
 ) -> Payload:
     """`listed` are the names after "data file: LIST", and `samples` the product of the sizes."""
     if (encoding := fields["encoding"].lower()) not in ENCODINGS:
-        raise corrupt(path, f"encoding is {encoding[:40]!r}")
+        raise common.unsupported(path, f"its encoding is {encoding[:40]!r}")
     codec, numbers = ENCODINGS[encoding]
     dtype = _stored_type(fields, numbers == "text", path)
     if "data file" in fields:

@@ -140,7 +140,8 @@ def choose_table(
     directions = read_bvecs(bvecs, image.volumes) if bvecs else None
     if image.own_table and directions is not None and not (bvals or _look_for(image.path, "bval")):
         own = image.own_table(notes)
-        return ChosenTable(RawTable(own.bvals, directions, own.bvals_name, str(bvecs)), None, bvecs)
+        table = RawTable(own.bvals, directions, own.bvals_name, str(bvecs), skipped=own.skipped)
+        return ChosenTable(table, None, bvecs)
     bvals = bvals or find_beside(image.path, "bval")
     values = read_bvals(bvals, image.volumes)
     bvecs = bvecs or find_beside(image.path, "bvec")

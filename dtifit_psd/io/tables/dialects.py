@@ -1,6 +1,5 @@
 """Tables that hold b and the direction in one file: tell the dialect, and read it."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 from dtifit_psd.errors import InputError
 from dtifit_psd.gradients.frames import from_bvec_frame, nearest_world_axes
 from dtifit_psd.gradients.table import RawTable
-from dtifit_psd.io.tables import b_matrices
+from dtifit_psd.io.tables import b_matrices, camino
 from dtifit_psd.io.tables.text_table import parse_rows, rectangular
 from dtifit_psd.io.text import read_text
 from dtifit_psd.notes import Remedy, name_shape
@@ -31,7 +30,7 @@ B_FIRST = Dialect(
     "a table with b in the first column (b x y z)",
     "DSI Studio's frame, the voxel axes nearest to left, posterior and superior",
 )
-CAMINO = Dialect("a Camino scheme (x y z b)", "the voxel axes")
+CAMINO = Dialect("a Camino scheme", "the voxel axes")
 
 
 def by_volume(numbers: np.ndarray, volumes: int | None = None) -> np.ndarray | None:
@@ -92,11 +91,20 @@ def read_whole_table(
 ) -> tuple[RawTable, Dialect]:
     """The table for an image with this affine and, if that is known, this many volumes."""
     text, name = read_text(path), str(path)
+    scheme = camino.scheme_kind(text, name)
     rows = parse_rows(text, name, "xyzb")
     if len(rows[0]) == 1 and rows[0][0] == len(rows) - 1 > 0:  # some exporters lead with the count
         rows = rows[1:]
     numbers = rectangular(rows, path)
+    if scheme:
+        bvals, frame = camino.scheme_bvals(numbers, scheme, name), from_bvec_frame("voxel", affine)
+        return RawTable(bvals, numbers[:, :3].T, name, name, frame.T), CAMINO
     table = by_volume(numbers, volumes)
+    if numbers.shape == (volumes, 7) and (table is None or len(table) != volumes):
+        raise InputError(
+            f"{name}: it has seven columns. If it is a Camino scheme, start it with the line "
+            f"VERSION: {camino.PULSED}."
+        )
     if table is None or (len(table) != volumes and len(table) in (1, 3) and table.shape[1] != 4):
         raise InputError(
             f"{path}: found {name_shape(numbers.shape)} numbers, where an MRtrix table has four "
@@ -109,9 +117,8 @@ def read_whole_table(
         return _from_b_matrices(table, name, volumes)
     if has_b_first(table):
         return RawTable(table[:, 0], table[:, 1:].T, name, name, _from_nearest_lps(affine)), B_FIRST
-    camino = re.search(r"^VERSION: *BVECTOR", text, re.M)
-    frame = from_bvec_frame("voxel" if camino else "world", affine)
-    return RawTable(table[:, 3], table[:, :3].T, name, name, frame.T), CAMINO if camino else MRTRIX
+    frame = from_bvec_frame("world", affine)
+    return RawTable(table[:, 3], table[:, :3].T, name, name, frame.T), MRTRIX
 
 
 def name_dialect(numbers: np.ndarray, volumes: int) -> str | None:
