@@ -49,7 +49,7 @@ def second_fit(signal, bvals, bvecs, tensor, sse):
         rows, sides = np.vstack([design * scales, pull]), np.append(np.log(signal), np.zeros(3))
         lowest = [FLOOR * 1e3] * 3 + [-np.inf] * 4
         x = lsq_linear(rows, sides, (lowest, np.inf), method="bvls", tol=1e-14).x * scales
-        evals, sse = x[:3], ((np.log(signal) - design @ x) ** 2).sum()
+        evals, sse = x[:3], ((sides - rows @ (x / scales)) ** 2).sum()
     kurtosis = np.where(evals > 1.001e3 * FLOOR, x[3:6] / evals**2, 0)
     return *evals / 1e3, *kurtosis, np.exp(x[6]), sse
 
@@ -66,8 +66,10 @@ def test_the_second_fit_is_as_described(tmp_path, evals, distorted):
     flags = flags if distorted else flags[:3]
     first = dtifit(tmp_path / "first", data, *flags)
     second = dtifit(tmp_path / "second", data, "--kurtdir", *flags)
-    for name in ("tensor", "V1", "V2", "V3", "kurt"):
+    for name in ("tensor", "V1", "V2", "V3"):
         assert np.array_equal(second(name), first(name))
+    terms = [maps("kurt") * maps("MD") ** 2 for maps in (first, second)]
+    np.testing.assert_allclose(*terms, rtol=1e-5)
 
     gradients = BVECS @ distortion.T
     lengths = np.where(BVALS > 0, np.linalg.norm(gradients, axis=1), 1)

@@ -69,7 +69,7 @@ def directional_maps(
     weights = observations.sample_weights
     if weights is None:
         weights = np.ones_like(log_signal)
-    # The prior is three more samples, which say that each q is zero.
+    # The prior is three more samples, which say that each q is zero. FSL's sse counts them.
     prior_rows = np.broadcast_to(np.eye(7)[TERM_COLUMNS], (len(design), 3, 7))
     matrix = np.concatenate([design, prior_rows], axis=1)
     response = np.vstack([log_signal, np.zeros_like(evals)])
@@ -80,7 +80,7 @@ def directional_maps(
         linear = weighted_fit(matrix, response, every_weight, constrained_columns=3)
         coefficients = _above_floor(linear, floor)
         evals = coefficients[EIGENVALUE_COLUMNS]
-        sse = (weights * (log_signal - predict(design, coefficients)) ** 2).sum(axis=0)
+        sse = (every_weight * (response - predict(matrix, coefficients)) ** 2).sum(axis=0)
     kurtosis = np.where(evals > floor, coefficients[TERM_COLUMNS] / evals**2, 0)
     s0 = np.exp(coefficients[LOG_S0_COLUMN]) * observations.unit
     diagonal = sym.pack(evals.T[:, :, None] * np.eye(3)).T

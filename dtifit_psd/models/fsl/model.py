@@ -19,9 +19,11 @@ from dtifit_psd.notes import Notes
 REFITTED_MAPS = ("FA", "MD", "MO", "S0", "sse", "L1", "L2", "L3", *DIRECTIONAL_MAPS)
 
 
-def _kurt(maps: Maps) -> np.ndarray:
+def _kurt(maps: Maps, refit: bool = False) -> np.ndarray:
+    """FSL divides by the MD that it writes, which with `refit` is that of `--kurtdir`."""
     term = maps.fit.estimate.coefficients[int(maps.fit.design.fits_s0)]
-    return maps.where_fitted(ratio_or_zero(term, maps.md**2))
+    md = _refitted("MD", maps) if refit else maps.md
+    return maps.where_fitted(ratio_or_zero(term, md**2))
 
 
 def _effective_bvals(maps: Maps) -> np.ndarray:
@@ -50,6 +52,7 @@ class Model(tensor.Model):
         self.conventions = conventions_for(settings)
         if settings.directional_kurtosis:
             self.recipes = self.recipes | {name: partial(_refitted, name) for name in REFITTED_MAPS}
+            self.recipes["kurt"] = partial(_kurt, refit=True)
 
     def check_scheme(self, table: GradientTable, notes: Notes) -> None:
         flag = "--kurtdir" if self.settings.directional_kurtosis else "--kurt"
