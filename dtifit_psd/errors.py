@@ -1,5 +1,7 @@
 """The exceptions that carry a message for the user: what was found, and the remedy."""
 
+import errno
+
 from dtifit_psd.notes import Accepts, Remedy, with_remedies
 
 LESS_MEMORY = (
@@ -38,6 +40,19 @@ class SettingError(InputError):
 
 class NothingFitted(InputError):
     """The inputs are sound, but no voxel in them can be fitted."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Under a limit on the address space, loading a library or starting a thread fails too."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    signs = "failed to map segment", "Cannot allocate memory", "can't start new thread", "bad_alloc"
+    is_systems = isinstance(error, ImportError | OSError | RuntimeError)
+    return is_systems and any(sign in str(error) for sign in signs)
+
+
+def out_of_memory(*remedies: Remedy) -> DtifitError:
+    return DtifitError("out of memory", Remedy("request more"), *remedies, *LESS_MEMORY)
 
 
 class InputWarning(UserWarning):

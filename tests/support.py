@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -54,6 +55,11 @@ def run(*words, status=0, **options):
     )
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def heed_ctrl_c():
+    """A `preexec_fn`. A shell starts background jobs, and so their children, with it ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def with_scripts_on_path(**variables):

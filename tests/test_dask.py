@@ -12,7 +12,7 @@ import psutil
 import pytest
 from distributed import Client
 from studies import make_study, records, statuses
-from support import COMMAND, cli, wait_for
+from support import COMMAND, cli, heed_ctrl_c, wait_for
 
 from dtifit_psd.cohort import engines
 from dtifit_psd.phantom import Phantom
@@ -45,6 +45,7 @@ def dask(tmp_path):
                 cwd=tmp_path,
                 env=os.environ | variables,
                 stderr=subprocess.DEVNULL,
+                preexec_fn=heed_ctrl_c,
             )
             stack.callback(process.wait)
             stack.callback(process.kill)

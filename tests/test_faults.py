@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import psutil
 import pytest
-from support import COMMAND, SAMPLE, cli, needs, run, wait_for
+from support import COMMAND, SAMPLE, cli, heed_ctrl_c, needs, run, wait_for
 
 from dtifit_psd import DtifitError
 from dtifit_psd.io.output.staging import staged
@@ -39,7 +39,12 @@ def running(tmp_path, large, earlier):
     words = [*COMMAND, "fit", large, "-fo", tmp_path / "x", "-j", "2", "--method", "nlls"]
     env = os.environ | {"DTIFIT_PSD_KERNEL": "numpy"}
     process = psutil.Popen(
-        words, env=env, stderr=subprocess.PIPE, text=True, start_new_session=True
+        words,
+        env=env,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=heed_ctrl_c,
     )
     wait_for(lambda: sum(child.cpu_times().user > 0.05 for child in process.children()) == 2)
     yield process, process.children()

@@ -14,7 +14,7 @@ from dtifit_psd.models import REGISTRY
 
 # Each may import only from those before it.
 LAYERS = [
-    {"version", "notes", "former_names", "threads"},
+    {"version", "notes", "former_names", "threads", "stopping"},
     {"errors", "resources", "phantom"},
     {"kernel"},
     {"solver"},

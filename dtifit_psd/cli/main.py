@@ -4,7 +4,7 @@ import gc
 import os
 import signal
 import sys
-from types import FrameType
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -18,8 +18,8 @@ from dtifit_psd.cli.fsl import fsl
 from dtifit_psd.cli.launch import tune_interpreter
 from dtifit_psd.cli.messages import printable, say
 from dtifit_psd.cli.remedies import accepted_by
-from dtifit_psd.errors import LESS_MEMORY, DtifitError, SettingError
-from dtifit_psd.notes import Remedy
+from dtifit_psd.errors import DtifitError, SettingError, is_out_of_memory, out_of_memory
+from dtifit_psd.stopping import STOP_SIGNALS, stopped_by
 from dtifit_psd.threads import BLAS_THREAD_VARIABLES
 from dtifit_psd.version import __version__
 
@@ -43,8 +43,10 @@ class Commands(click.Group):
             return super().invoke(ctx)
         except DtifitError as raised:
             error = raised
-        except MemoryError:
-            error = DtifitError("out of memory", Remedy("request more"), *LESS_MEMORY)
+        except Exception as raised:
+            if not is_out_of_memory(raised):
+                raise
+            error = out_of_memory()
         command = self.commands.get(ctx.invoked_subcommand or "", self)
         say(f"Error: {error.offering(accepted_by(command))}")
         raise click.exceptions.Exit(2 if isinstance(error, SettingError) else 1)
@@ -85,13 +87,10 @@ def main() -> None:
     """
 
 
-def _stop(number: int, _: FrameType | None) -> None:
-    """Unwind, so that workers are stopped and temporary files removed."""
-    for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(each, signal.SIG_IGN)
+def _announce_stop(number: int) -> None:
     clear_bar = "\r\x1b[K" if os.isatty(2) else ""
-    os.write(2, f"{clear_bar}Stopped by {signal.Signals(number).name}.\n".encode())
-    sys.exit(128 + number)
+    with suppress(OSError):  # after a hang-up there is no terminal
+        os.write(2, f"{clear_bar}Stopped by {signal.Signals(number).name}.\n".encode())
 
 
 def run(head_start: "HeadStart | None" = None) -> None:
@@ -99,13 +98,13 @@ def run(head_start: "HeadStart | None" = None) -> None:
     # BLAS starts a thread for every core of the node as it loads, which a cluster may forbid.
     for name in BLAS_THREAD_VARIABLES:
         os.environ[name] = "1"
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, _stop)
+    # One that is ignored, as under nohup, stays so.
+    heeded = [number for number in STOP_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
     tune_interpreter()
     if os.path.basename(sys.argv[0]) == "dtifit":  # a link in place of FSL's own
         sys.argv.insert(1, "fsl")
     try:
-        main(prog_name="dtifit-psd", obj=head_start)
+        with stopped_by(heeded, _announce_stop):
+            main(prog_name="dtifit-psd", obj=head_start)
     finally:
         gc.freeze()

@@ -16,11 +16,12 @@ from typing import Any, TypeVar
 
 from dtifit_psd.errors import DtifitError
 from dtifit_psd.notes import Remedy
+from dtifit_psd.stopping import STOP_SIGNALS, stopped_by
 from dtifit_psd.threads import single_threaded_blas as single_threaded_blas
 
 GRACE_SECONDS = 2
 FEWER_JOBS = Remedy("lower --jobs", "--jobs")
-HANDLED = {signal.SIGINT, signal.SIGTERM}
+HANDLED = set(STOP_SIGNALS)
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -45,9 +46,16 @@ def _serve(
     pipe: Connection, work: Callable[[Any], object], fetch: Callable[[int], Any] | None
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, HANDLED)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    heeds_hangup = signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    with stopped_by([signal.SIGTERM, signal.SIGHUP] if heeds_hangup else [signal.SIGTERM]):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, HANDLED)
+        threading.Thread(target=_exit_with_parent, daemon=True).start()
+        _answer(pipe, work, fetch)
+
+
+def _answer(
+    pipe: Connection, work: Callable[[Any], object], fetch: Callable[[int], Any] | None
+) -> None:
     # A forked worker has the parent's limit on BLAS already.
     with nullcontext() if fetch else single_threaded_blas(), suppress(EOFError, OSError):
         while True:

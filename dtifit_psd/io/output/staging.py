@@ -11,9 +11,9 @@ from pathlib import Path
 from dtifit_psd.errors import DtifitError, InputError
 from dtifit_psd.io.output.locks import exclusive, is_abandoned, owner_mark
 from dtifit_psd.notes import Remedy
+from dtifit_psd.stopping import STOP_SIGNALS
 from dtifit_psd.threads import map_on_threads
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 MOST_STALE_READS = 20  # on NFS, a read fails if another node replaces the file meanwhile
 
 
