@@ -75,7 +75,7 @@ pipeline.parallel pipeline.passes
 pipeline.{spatial,writing} former_names
 pipeline.scan pipeline.loading
 pipeline.survey pipeline.outlier_rates
-plausibility.brightness fitting.robust.leave_one_out residual_maker=residual_projector
+plausibility.brightness fitting.robust.leave_one_out former_names
 plausibility.brightness plausibility.brightness stray_volumes=outlying_volumes
 plausibility.census plausibility.summary Census=SampleSummary take_census=summarise_samples
 plausibility.census probe_share=subsample_share
@@ -192,7 +192,12 @@ def install() -> None:
     sys.meta_path.insert(0, _Importer())
 
 
-# These two have no successor with their arguments.
+# These have no successor with their arguments and results.
+
+
+def residual_maker(matrix: Any) -> Any:
+    projector = import_module(PACKAGE + "fitting.robust.leave_one_out").residual_projector(matrix)
+    return projector @ import_module("numpy").eye(len(matrix))
 
 
 def save_fit(

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import pytest
+from studies import make_study
+from support import cli
 
 from dtifit_psd.io.sidecar import read_json_object, sidecar_path
 from dtifit_psd.notes import Notes
@@ -38,3 +40,16 @@ def test_unreadable_json_is_named(tmp_path, content, cause):
     (finding,) = notes.findings
     assert finding[:3] == ("run", "unreadable-json", str(path))
     assert cause in finding.text
+
+
+def test_a_study_names_each_file_that_it_cannot_read(tmp_path):
+    root, out = make_study(tmp_path / "bids", 1), tmp_path / "out"
+    broken = [root / "dataset_description.json", root / "sub-00/dwi/sub-00_dwi.json"]
+    for path in broken:
+        path.write_text('{"Name": "x",}')
+    assert f"{broken[0]}: cannot be read as JSON" in cli("batch", root, out, "--dry-run").stderr
+    said = cli("batch", root, out, "--quiet").stderr
+    assert [said.count(f"{path.name}: cannot be read as JSON") for path in broken] == [1, 1]
+    (out / "dataset_description.json").write_text("{,}")
+    said = cli("batch", root, out, status=1).stderr
+    assert f"{out}/dataset_description.json: cannot be read as JSON" in said

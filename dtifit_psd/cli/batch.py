@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from dtifit_psd.cli import options as shared
+from dtifit_psd.cli.messages import say
 from dtifit_psd.cli.remedies import accepted_by
 from dtifit_psd.models import DEFAULT_MODEL
 from dtifit_psd.models.map_choice import choose_maps
@@ -112,6 +113,8 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
     only_gather = options["level"] == "group"
     force = options["force"] and not only_gather
     plan = plan_batch(study, options["participant_label"], options["shard"], force)
+    for warning in plan.notes.warnings:
+        say(f"Warning: {warning}.")
     if options["dry_run"]:
         failed = batch_output.show_plan(plan)
     elif only_gather:

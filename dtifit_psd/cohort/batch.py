@@ -15,6 +15,7 @@ from dtifit_psd.cohort.summary import count_reasons
 from dtifit_psd.cohort.task import Study, Task
 from dtifit_psd.errors import DtifitError, InputError
 from dtifit_psd.io.output.locks import Locked
+from dtifit_psd.notes import Notes
 
 TABLE_SECONDS = 60  # between updates of the table during a run
 
@@ -27,6 +28,7 @@ class Plan:
     finished: list[Row]
     tasks: list[Task]
     passed_over: list[Row] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)  # about the dataset as a whole
 
     @property
     def sole_run(self) -> bool:
@@ -41,8 +43,9 @@ def plan_batch(
     """It writes nothing. Shard (i, n) takes every n-th scan, from the i-th."""
     known = discover(study.source, participants)
     derivatives.refuse_foreign_dataset(study.out, study.source)
-    study = replace(study, origin=read_origin(study.source))
-    plan = Plan(study, known, not participants, [], [])
+    notes = Notes()
+    study = replace(study, origin=read_origin(study.source, notes))
+    plan = Plan(study, known, not participants, [], [], notes=notes)
     for scan in known[(shard[0] - 1) % shard[1] :: shard[1]]:
         task = Task(study, scan)
         if not (force or scan.ignored) and (row := task.finished_row()):

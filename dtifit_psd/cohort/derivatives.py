@@ -11,7 +11,9 @@ from dtifit_psd.cohort.stored_rows import read_object
 from dtifit_psd.errors import InputError
 from dtifit_psd.io.bids import bids_schema
 from dtifit_psd.io.output.staging import read_whole, write_whole
+from dtifit_psd.io.sidecar import read_json_object
 from dtifit_psd.models.settings import FitSettings
+from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.request import Outputs
 from dtifit_psd.version import __version__
@@ -46,7 +48,12 @@ class BidsOutputs(Outputs):
 def refuse_foreign_dataset(out: Path, source: Path) -> None:
     """Raise InputError unless `out` is new, or a dataset of ours."""
     description = out / DESCRIPTION
-    ours = TOOL in json.dumps(read_object(description).get("GeneratedBy"))
+    notes = Notes()
+    # The first reader copes with another run replacing the file, and the second with an editor.
+    content = read_object(description) or read_json_object(description, notes)
+    if notes.findings and out.resolve() != source.resolve():
+        raise InputError(f"{notes.warnings[0]}, or choose another folder for the outputs.")
+    ours = TOOL in json.dumps(content.get("GeneratedBy"))
     if out.resolve() == source.resolve() or (description.exists() and not ours):
         raise InputError(
             f"{out}: this is the input, or another tool's dataset. "

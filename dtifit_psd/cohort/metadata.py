@@ -1,33 +1,23 @@
 """Read a dataset's own JSON files: its description, and the sidecar of a scan."""
 
-import json
 from pathlib import Path
 
 from dtifit_psd.cohort.discovery import Found
-from dtifit_psd.errors import InputError
-from dtifit_psd.io.text import read_text
+from dtifit_psd.io.sidecar import read_json_object
+from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.record import Record
 
 DESCRIPTION = "dataset_description.json"
 
 
-def _read_object(path: Path) -> Record:
-    """Empty if it is absent or no JSON object, as no fit depends on these files."""
-    try:
-        content = json.loads(read_text(path).lstrip("\ufeff"))
-    except (InputError, ValueError, RecursionError):
-        return {}
-    return content if isinstance(content, dict) else {}
-
-
-def scan_sidecar(root: Path, scan: Found) -> Record:
+def scan_sidecar(root: Path, scan: Found, notes: Notes | None = None) -> Record:
     """The scan's own JSON sidecar, without what it inherits; empty if there is none."""
-    return _read_object(root / f"{scan.stem}_dwi.json")
+    return read_json_object(root / f"{scan.stem}_dwi.json", notes or Notes())
 
 
-def pipeline_names(root: Path) -> list[str]:
+def pipeline_names(root: Path, notes: Notes | None = None) -> list[str]:
     """The pipelines that made the dataset, in lower case. The one that wrote it is first."""
-    description = _read_object(root / DESCRIPTION)
+    description = read_json_object(root / DESCRIPTION, notes or Notes())
     # Before BIDS 1.4 there was one PipelineDescription.
     named = description.get("GeneratedBy") or description.get("PipelineDescription")
     entries = named if isinstance(named, list) else [named]

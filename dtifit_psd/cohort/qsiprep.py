@@ -40,9 +40,9 @@ class Framed:
     warning: Finding | None = None
 
 
-def read_origin(root: Path) -> Origin:
+def read_origin(root: Path, notes: Notes | None = None) -> Origin:
     """From the dataset_description.json in `root`."""
-    names = pipeline_names(root)
+    names = pipeline_names(root, notes)
     if not names:
         return Origin.UNSTATED
     if re.fullmatch(r"qsiprep([ :_-]*v?\d.*)?", names[0]):

@@ -17,12 +17,11 @@ VOLUME_AXIS = 3
 TENSOR_AXES = {"volumes": VOLUME_AXIS, "matrix": 4, "nrrd": 0}
 
 
-def grid_fields(root: Path, scan: Found, masked: bool) -> Record:
+def grid_fields(root: Path, scan: Found, masked: bool, notes: Notes | None = None) -> Record:
     """What BIDS requires of every image derived from this scan."""
     entities, source = scan.entities, root / scan.dwi
-    fields: Record = {
-        "SkullStripped": masked or scan_sidecar(root, scan).get("SkullStripped") is True
-    }
+    was_stripped = scan_sidecar(root, scan, notes).get("SkullStripped") is True
+    fields: Record = {"SkullStripped": masked or was_stripped}
     if "space" in entities:
         templates = bids_schema().objects.enums._StandardTemplateCoordSys.enum
         if entities["space"] not in templates:

@@ -14,11 +14,11 @@ from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.sidecars import grid_fields
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.cohort.study_table import complete_row, failed_row
-from dtifit_psd.errors import DtifitError, InputError
+from dtifit_psd.errors import DtifitError, InputError, is_out_of_memory, out_of_memory
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.models.settings import FIRST_SETTINGS, FitSettings
-from dtifit_psd.notes import Accepts, Notes
+from dtifit_psd.notes import Accepts, Notes, Remedy
 from dtifit_psd.pipeline.record import Record, read_record
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.run import run_fit
@@ -153,6 +153,8 @@ class Task:
         return stored == self.fingerprint()
 
     def failed(self, error: BaseException) -> Row:
+        if is_out_of_memory(error):
+            error = out_of_memory(Remedy("lower --jobs", "--jobs"))
         if isinstance(error, DtifitError):
             error = error.offering(self.study.accepts)
         return failed_row(self.scan, error)
@@ -172,17 +174,18 @@ class Task:
             return None
 
 
-def _fit(task: Task) -> Record:
+def _fit(task: Task, notes: Notes) -> Record:
     if task.problem:
         raise InputError(task.problem)
-    study, inputs, notes = task.study, task.inputs, Notes(accept=[task.study.accepts])
+    study, inputs = task.study, task.inputs
     if task.framed.repair:
         notes.repair(task.framed.repair, warn=False)
     if task.framed.warning:
         notes.add(task.framed.warning)
+    masked = bool(inputs.mask or inputs.auto_mask)
     outputs = replace(
         task.outputs({"command": study.command, "fingerprint": task.fingerprint()}),
-        shared_fields=grid_fields(study.source, task.scan, bool(inputs.mask or inputs.auto_mask)),
+        shared_fields=grid_fields(study.source, task.scan, masked, notes),
     )
     reporter = study_reporter(study.report)
     return run_fit(inputs, study.settings, outputs, notes, task.jobs, False, reporter)
@@ -190,10 +193,14 @@ def _fit(task: Task) -> Record:
 
 def run_task(task: Task) -> Row:
     """Fit the scan. Whatever goes wrong becomes its row, so that the other scans go on."""
+    notes = Notes(accept=[task.study.accepts])
     try:
-        return complete_row(task.scan, _fit(task))
+        return complete_row(task.scan, _fit(task, notes))
     except Exception as error:
-        return task.failed(error)
+        row = task.failed(error)
+        # The sidecar might have shown that the image is no scan to fit.
+        unread = (f" {f.message}." for f in notes.findings if f.code == "unreadable-json")
+        return row | {"error": row["error"] + "".join(unread)}
     finally:
         # The command collects rarely, and arrays caught in cycles would pile up over a study.
         gc.collect(generation=1)

@@ -32,5 +32,5 @@ def read_json_object(path: Path, notes: Notes) -> dict[str, Any]:
         cause = f"it is not valid at line {error.lineno}, column {error.colno}. Correct it"
     except (ValueError, RecursionError):
         cause = "a number is too long, or its nesting too deep. Correct it"
-    notes.about_run("unreadable-json", path, f"ignored, as it cannot be read as JSON: {cause}")
+    notes.about_run("unreadable-json", path, f"cannot be read as JSON: {cause}")
     return {}

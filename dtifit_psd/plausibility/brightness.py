@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.fitting.robust.leave_one_out import residual_projector, worst_first
+from dtifit_psd.fitting.robust.leave_one_out import residual_projector, sums_from, worst_first
 from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import Finding, Remedy, exclusion, name_volumes
@@ -77,7 +77,7 @@ def _outlying_weighted(levels: Levels) -> dict[int, float]:
     projector = residual_projector(levels.model[candidates])
     search = worst_first(levels.level[candidates], projector, lambda _, spare: spare > 0.1)
     outliers: dict[int, float] = {}
-    while len(outliers) < len(candidates) / 3 and np.trace(projector) > 2.5:
+    while len(outliers) < len(candidates) / 3 and projector.trace() > 2.5:
         worst, deviation, projector = next(search, (0, 0.0, projector))
         if abs(deviation) < OUTLIER_LEVEL * levels.caution:
             break
@@ -143,11 +143,10 @@ def gain_step(levels: Levels) -> Finding | None:
     projector = residual_projector(levels.model)
     residual = projector @ levels.level
     starts = np.arange(SHORTEST_RUN, count - SHORTEST_RUN + 1)
-    if not starts.size or np.trace(projector) < 3.5:
+    if not starts.size or projector.trace() < 3.5:
         return None
-    steps = np.cumsum(projector[::-1], axis=0)[::-1][starts]  # what the model leaves of each step
-    size = np.maximum(np.einsum("sn,sn->s", steps, steps), 0.1)
-    gain = steps @ residual / size
+    size = np.maximum(projector.of_steps()[starts], 0.1)  # what the model leaves of each step
+    gain = sums_from(residual)[starts] / size
     explained = gain**2 * size
     # Within a shell of its own a step may lie anywhere, and a run starts with its references.
     opens_run = levels.reference[starts] & ~levels.reference[starts - 1]
@@ -155,7 +154,7 @@ def gain_step(levels: Levels) -> Finding | None:
     left = residual @ residual - explained[best]
     corrected = levels.level - gain[best] * (np.arange(count) >= starts[best])
     needed = STEP_DEVIATIONS * max(_misfit_allowance(corrected[shell]) for shell in levels.shells)
-    is_significant = explained[best] > needed**2 * left / (np.trace(projector) - 1)
+    is_significant = explained[best] > needed**2 * left / (projector.trace() - 1)
     if (
         abs(gain[best]) < LEAST_GAIN * levels.caution
         or explained[best] < 2 * left

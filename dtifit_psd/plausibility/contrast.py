@@ -19,6 +19,7 @@ LEAST_CONTRAST = 0.05  # in the log signal; artefacts give an isotropic phantom 
 # The share of the strongest five patterns' variance that a table explains: near 1 if it is right.
 UNEXPLAINED, HALF_EXPLAINED, WELL_EXPLAINED, CLEARLY_BETTER = 0.3, 0.5, 0.85, 0.25
 SWAP_GAIN = 2.5  # volumes' worth of residual that exchanging two entries must remove
+SWAP_ROWS = 64  # volumes whose exchanges are tried at once; it only bounds the memory
 LEAST_NOISE = 0.005  # in the log signal; with less, volumes may be equal by symmetry
 
 
@@ -39,7 +40,7 @@ def repeated_volumes(sample: TissueSample) -> Finding | None:
         projector = residual_projector(matrix[volumes])
         is_exact = np.sqrt(np.mean((projector @ log_signal) ** 2)) < LEAST_NOISE
         is_uniform = np.ptp(log_signal, axis=1).max() < LEAST_NOISE
-        if is_exact and (np.trace(projector) > 0.5 or is_uniform):
+        if is_exact and (projector.trace() > 0.5 or is_uniform):
             return None
     return Finding.of_scan(
         "repeated-volumes",
@@ -58,8 +59,10 @@ class _Patterns:
         size = np.linalg.norm(contrast, axis=0)
         self.typical = median(size) / np.sqrt(len(contrast))
         contrast /= np.maximum(size, median(size) + 1e-12)  # or misaligned edges would dominate
-        self.moments = contrast @ contrast.T
-        self.spectrum = np.linalg.eigvalsh(self.moments)[1:]  # without the mean, which is gone
+        self.contrast = contrast
+        narrow = contrast if len(contrast) <= contrast.shape[1] else contrast.T
+        spectrum = np.pad(np.linalg.eigvalsh(narrow @ narrow.T), (len(contrast) - len(narrow), 0))
+        self.spectrum = spectrum[1:]  # without the mean, which is gone
         self.noise = median(self.spectrum[:-ANISOTROPY])
         self.projector = residual_projector(tensor_design(np.ones(len(directions)), directions))
 
@@ -69,7 +72,8 @@ class _Patterns:
 
     def residual(self, order: np.ndarray) -> float:
         """The variance that tensors leave, if volume n has the table's direction order[n]."""
-        return float(np.vdot(self.projector[np.ix_(order, order)], self.moments))
+        fitted = self.projector.basis[order].T @ self.contrast
+        return float(np.vdot(self.contrast, self.contrast) - np.vdot(fitted, fitted))
 
     def explained(self, order: np.ndarray) -> float:
         """1 if the directions explain all that five patterns can, and 0 if no more than chance."""
@@ -79,14 +83,20 @@ class _Patterns:
 
     def best_swap(self) -> np.ndarray:
         """The order with those two entries exchanged that lower the residual most."""
-
-        def distances(matrix: np.ndarray) -> np.ndarray:
-            return matrix.diagonal()[:, None] + matrix.diagonal() - matrix - matrix.T
-
-        change = distances(self.projector) * distances(self.moments)
-        change -= 2 * distances(self.projector @ self.moments)
-        pair = np.array(np.unravel_index(change.argmin(), change.shape))
-        order = np.arange(len(change))
+        basis, contrast = self.projector.basis, self.contrast
+        pairs = (basis, basis), (contrast, contrast), (self.projector @ contrast, contrast)
+        diagonals = [np.vecdot(left, right) for left, right in pairs]
+        order, least, pair = np.arange(len(basis)), 0.0, np.zeros(2, int)
+        for first in range(0, len(order), SWAP_ROWS):
+            rows = slice(first, first + SWAP_ROWS)
+            fitted, apart, residual = (
+                own[rows, None] + own - left[rows] @ right.T - right[rows] @ left.T
+                for own, (left, right) in zip(diagonals, pairs, strict=True)
+            )
+            change = (2 - fitted) * apart - 2 * residual
+            if change.min() < least:
+                row, column = np.unravel_index(change.argmin(), change.shape)
+                least, pair = change.min(), np.array([first + row, column])
         order[pair] = pair[::-1]
         return order
 

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from dtifit_psd.fitting.design import Design
-from dtifit_psd.fitting.robust.leave_one_out import column_basis, leave_out, worst_first
+from dtifit_psd.fitting.robust.leave_one_out import Projector, column_basis, leave_out, worst_first
 from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.gradients.directions import tensor_design
 from dtifit_psd.imaging.subsampling import MAD_TO_SD, scattered
@@ -122,11 +122,11 @@ def _check_slice(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log residuals of one slice's volumes, and which are suspect."""
     present, values = np.isfinite(values), np.nan_to_num(values)
-    projector = np.eye(len(values)) - basis @ basis.T
+    projector = Projector.of(basis)
     for row in np.flatnonzero(~present).tolist():
         projector = leave_out(row, projector)
     suspect = np.zeros(len(values), bool)
-    most = int(np.trace(projector) / 3 + 0.7)
+    most = int(projector.trace() / 3 + 0.7)
     suspect[[row for row, *_ in islice(worst_first(values, projector, _priority), most)]] = True
 
     def residuals() -> np.ndarray:
@@ -136,7 +136,7 @@ def _check_slice(
         return values - basis @ np.linalg.lstsq(basis[kept], values[kept], rcond=1e-6)[0]
 
     if suspect.any():
-        spare = np.diag(projector)
+        spare = projector.diagonal()
         telling = spare > LEAST_REDUNDANCY
         left = residuals()
         # On one scale: the fit shrinks its own volumes' residuals, and inflates the others'.

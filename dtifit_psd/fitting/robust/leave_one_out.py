@@ -4,9 +4,11 @@ The projector R = I − H takes values y to residuals r = Ry, and Rᵢᵢ is the
 Leaving it out is the same as giving it a column eᵢ of its own. What is new in that column is Reᵢ,
 so the projector becomes R − Reᵢ(Reᵢ)ᵀ/Rᵢᵢ. The column's coefficient, rᵢ/Rᵢᵢ, is the value's
 deviation from what the others predict, and the sum of squares falls by rᵢ²/Rᵢᵢ.
+R itself is never formed, as it grows with the square of the number of values.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,20 +22,56 @@ def column_basis(matrix: np.ndarray, rtol: float = 0, atol: float = 0) -> np.nda
     return basis[:, singular > atol + rtol * singular[0]]
 
 
-def residual_projector(matrix: np.ndarray) -> np.ndarray:
-    basis = column_basis(matrix, rtol=1e-6)
-    return np.eye(len(matrix)) - basis @ basis.T
+@dataclass(frozen=True)
+class Projector:
+    """R = diag(kept) − QQᵀ, where the columns of Q are orthonormal, and zero in rows left out."""
+
+    basis: np.ndarray  # Q: (values, columns)
+    kept: np.ndarray
+
+    @classmethod
+    def of(cls, basis: np.ndarray) -> "Projector":
+        return cls(basis, np.ones(len(basis), bool))
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        return (values.T * self.kept).T - self.basis @ (self.basis.T @ values)
+
+    def diagonal(self) -> np.ndarray:
+        return self.kept - np.vecdot(self.basis, self.basis)
+
+    def trace(self) -> float:
+        return float(self.diagonal().sum())
+
+    def of_steps(self) -> np.ndarray:
+        """‖Ru‖² for each step u, which is 0 before a row and 1 from that row on."""
+        fitted = sums_from(self.basis)
+        return sums_from(self.kept) - np.vecdot(fitted, fitted)
 
 
-def leave_out(row: int, projector: np.ndarray) -> np.ndarray:
-    if (redundancy := projector[row, row]) <= NO_REDUNDANCY:
+def sums_from(values: np.ndarray) -> np.ndarray:
+    """For each row, the sum of it and all later ones."""
+    return np.cumsum(values[::-1], axis=0)[::-1]
+
+
+def residual_projector(matrix: np.ndarray) -> Projector:
+    return Projector.of(column_basis(matrix, rtol=1e-6))
+
+
+def leave_out(row: int, projector: Projector) -> Projector:
+    own = projector.basis[row]
+    if (redundancy := projector.kept[row] - own @ own) <= NO_REDUNDANCY:
         return projector
-    return projector - np.outer(projector[row], projector[row]) / redundancy
+    # Without its row q, QᵀQ is I − qqᵀ, whose inverse root makes Q orthonormal again.
+    root = np.sqrt(redundancy)
+    basis = projector.basis + np.outer(projector.basis @ own, own / (root * (1 + root)))
+    kept = projector.kept.copy()
+    basis[row], kept[row] = 0, False
+    return Projector(basis, kept)
 
 
 def worst_first(
-    values: np.ndarray, projector: np.ndarray, priority: Callable[..., np.ndarray]
-) -> Iterator[tuple[int, float, np.ndarray]]:
+    values: np.ndarray, projector: Projector, priority: Callable[..., np.ndarray]
+) -> Iterator[tuple[int, float, Projector]]:
     """Yield each row that is left out, with its deviation and the projector that remains.
 
     `priority(deviations, redundancies)` scales the standardised residuals; 0 keeps a value in.

@@ -25,8 +25,7 @@ def _design_condition(bvals: np.ndarray, bvecs: np.ndarray) -> float:
 
 
 def _count_directions(bvecs: np.ndarray) -> int:
-    repeats_earlier = np.tril(np.abs(bvecs @ bvecs.T) > SAME_DIRECTION, -1).any(axis=1)
-    return int(np.count_nonzero(~repeats_earlier))
+    return sum(not (np.abs(bvecs[:n] @ g) > SAME_DIRECTION).any() for n, g in enumerate(bvecs))
 
 
 def _why_undetermined(
