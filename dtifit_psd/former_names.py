@@ -75,6 +75,7 @@ pipeline.scan pipeline.loading
 pipeline.survey pipeline.outlier_rates
 plausibility.brightness fitting.robust.leave_one_out former_names
 plausibility.brightness plausibility.brightness stray_volumes=outlying_volumes
+plausibility.brightness plausibility.trends plausibility.tissue_sample gain_step=unlisted_change
 plausibility.census plausibility.summary Census=SampleSummary take_census=summarise_samples
 plausibility.census probe_share=subsample_share
 plausibility.probe plausibility.tissue_sample imaging.tissue Probe=TissueSample

@@ -41,7 +41,7 @@ def _describe(found: dict[str, Any]) -> list[str]:
 @shared.jobs_option
 @shared.force_option
 def check(as_json: bool, write_bvecs: Path | None, **options: Any) -> None:
-    """Describe the scan DWI, and test its table for flipped or swapped axes.
+    """Describe the scan DWI, and test its table for flipped, swapped or rotated axes.
 
     The exit status is 1 if the axes are wrong or the inputs are refused, and otherwise 0, also
     where the data cannot tell.
@@ -62,6 +62,11 @@ def check(as_json: bool, write_bvecs: Path | None, **options: Any) -> None:
     else:
         click.echo("\n".join(map(printable, _describe(found))))
     transform = found["suggested_bvec_transform"]
+    if write_bvecs and transform is None and found["rotation_degrees"]:
+        raise InputError(
+            f"{write_bvecs}: not written, as the fibres give the rotation only roughly. "
+            "Rotate the table by the transform that was applied to the image."
+        )
     if write_bvecs and transform is None:
         raise InputError(
             f"{write_bvecs}: not written, as the data cannot tell which axes are right. "

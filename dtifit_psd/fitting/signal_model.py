@@ -39,6 +39,9 @@ class SignalModel:
     def check_scheme(self, table: GradientTable, notes: Notes) -> None:
         """Refuse or warn of a table that determines a tensor, but does not suit this model."""
 
+    def check_decay(self, table: GradientTable, md: float | None, notes: Notes) -> None:
+        """Warn of b-values too high or low for this model in tissue of this `md`, if known."""
+
     def columns(self, table: GradientTable) -> np.ndarray:
         """Those of the log-linear fit that the constraint acts on, with the tensor's last."""
         return tensor_columns(table)

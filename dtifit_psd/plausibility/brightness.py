@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.fitting.robust.leave_one_out import residual_projector, sums_from, worst_first
+from dtifit_psd.fitting.diffusivities import FREE_WATER
+from dtifit_psd.fitting.robust.leave_one_out import residual_projector, worst_first
 from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import Finding, Remedy, exclusion, name_volumes
@@ -18,14 +19,13 @@ from dtifit_psd.plausibility.tissue_sample import TissueSample
 BRIGHTER_THAN_REFERENCE = 0.15
 REFERENCE_SCATTER = 0.12  # drift and inflow stay within this
 SHELL_MISMATCH = 0.12
-LEAST_GAIN = 0.07
-STEP_DEVIATIONS = 5.0
 OUTLIER_LEVEL = 0.15
 OUTLIER_DEVIATIONS = 6.0  # crossing fibres depart from a tensor too, but in many volumes at once
 ALIGNED_SPREAD, ALIGNED_CAUTION = 0.07, 4  # a whole brain's levels spread by 0.02 to 0.05
-SMOOTH_B = 3100.0  # s/mm²; above it, parallel fibres are far from any tensor
+# Blood's signal is gone by about b = 200 s/mm². These are a well perfused kidney's or liver's.
+PERFUSION_B, PERFUSED_LOSS, PSEUDO_DIFFUSIVITY = 200.0, 0.4, 0.04
+SAME_B = 10.0  # s/mm²
 ENOUGH_VOXELS = 400
-SHORTEST_RUN = 4  # volumes
 MOST_SHIFT = 5  # volumes
 UNEQUAL_GAIN = "as when runs of different gain are joined"
 
@@ -44,10 +44,11 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, sample: TissueSample) -> "Levels":
         table, (volumes, log_signal) = sample.table, sample.complete
-        smooth = table.bvals[volumes] <= max(SMOOTH_B, 1.1 * table.bvals[~table.reference].min())
+        lowest = table.bvals[~table.reference].min()
+        smooth = table.bvals[volumes] <= max(sample.smooth_b, 1.1 * lowest)
         volumes, log_signal = volumes[smooth], log_signal[smooth]
         members = (np.flatnonzero(np.isin(volumes, shell)) for shell in table.shells)
-        model = shell_model(sample.design)[volumes]
+        model = np.hstack([_perfusion_levels(table.bvals), shell_model(sample.design)])[volumes]
         # A fault shifts every voxel, and misaligned edges only some: so take the median residual.
         residuals = residual_projector(model) @ log_signal
         typical = np.partition(residuals, residuals.shape[1] // 2)[:, residuals.shape[1] // 2]
@@ -62,12 +63,27 @@ class Levels(NamedTuple):
         )
 
 
-def _misfit_allowance(level: np.ndarray) -> float:
+def _perfusion_levels(bvals: np.ndarray) -> np.ndarray:
+    """A column for each low b-value where there are several, as perfusion sets them far apart."""
+    low = bvals <= PERFUSION_B
+    if not low.any() or np.ptp(bvals[low]) < SAME_B:
+        return np.zeros((len(bvals), 0))
+    steps = np.where(low, np.rint(2 * bvals / SAME_B), -1)
+    return (steps[:, None] == sorted(set(steps[low]))).astype(float)
+
+
+def _most_loss(extra_b: np.ndarray) -> np.ndarray:
+    """The most that a reference's log signal can fall for so much more b, in blood and water."""
+    extra_b = np.maximum(extra_b, 0)
+    return FREE_WATER * extra_b - PERFUSED_LOSS * np.expm1(-PSEUDO_DIFFUSIVITY * extra_b)
+
+
+def misfit_allowance(level: np.ndarray) -> float:
     """Where fibres are aligned, a shell's levels vary, and a tensor misses them in places."""
     return ALIGNED_CAUTION if len(level) and level.std() > ALIGNED_SPREAD else 1
 
 
-def _percent(log_ratio: float) -> str:
+def name_change(log_ratio: float) -> str:
     return f"{abs(np.expm1(log_ratio)):.0%} {'brighter' if log_ratio > 0 else 'darker'}"
 
 
@@ -89,7 +105,7 @@ def _outlying_weighted(levels: Levels) -> dict[int, float]:
     for shell in levels.shells:  # a tensor's misfit grows with b
         pooled = shell if freedom[shell].sum() > 2 else candidates
         scatter[shell] = np.sqrt(np.sum(remaining[pooled] ** 2) / max(freedom[pooled].sum(), 1))
-        scatter[shell] *= _misfit_allowance(levels.level[[n for n in shell if n not in outliers]])
+        scatter[shell] *= misfit_allowance(levels.level[[n for n in shell if n not in outliers]])
         # Along parallel fibres the noise floor lifts the darkest volumes above any tensor.
         at_floor[shell] = levels.level[shell] < median(levels.level[shell]) - OUTLIER_LEVEL
     return {
@@ -121,7 +137,8 @@ def misplaced_references(levels: Levels) -> Finding | None:
     for position, deviation in _outlying_weighted(levels).items():
         bright[position] |= deviation > 0 and level[position] > brightest - REFERENCE_SCATTER
     top = max(brightest, level[bright].max(initial=-np.inf))
-    dark = reference & (top - level > max(0.7 * (top - lowest_shell), 2 * REFERENCE_SCATTER))
+    unexplained = 2 * REFERENCE_SCATTER + _most_loss(levels.bvals - levels.bvals.min())
+    dark = reference & (top - level > np.maximum(0.7 * (top - lowest_shell), unexplained))
 
     found = []
     if bright.any():
@@ -137,53 +154,21 @@ def misplaced_references(levels: Levels) -> Finding | None:
     )
 
 
-def gain_step(levels: Levels) -> Finding | None:
-    """Runs that were scaled differently and then joined."""
-    count = len(levels.level)
-    projector = residual_projector(levels.model)
-    residual = projector @ levels.level
-    starts = np.arange(SHORTEST_RUN, count - SHORTEST_RUN + 1)
-    if not starts.size or projector.trace() < 3.5:
-        return None
-    size = np.maximum(projector.of_steps()[starts], 0.1)  # what the model leaves of each step
-    gain = sums_from(residual)[starts] / size
-    explained = gain**2 * size
-    # Within a shell of its own a step may lie anywhere, and a run starts with its references.
-    opens_run = levels.reference[starts] & ~levels.reference[starts - 1]
-    best = np.argmax(explained * np.where(opens_run, 1.1, 1))
-    left = residual @ residual - explained[best]
-    corrected = levels.level - gain[best] * (np.arange(count) >= starts[best])
-    needed = STEP_DEVIATIONS * max(_misfit_allowance(corrected[shell]) for shell in levels.shells)
-    is_significant = explained[best] > needed**2 * left / (projector.trace() - 1)
-    if (
-        abs(gain[best]) < LEAST_GAIN * levels.caution
-        or explained[best] < 2 * left
-        or not is_significant
-    ):
-        return None
-    return Finding.of_scan(
-        "unequal-gain",
-        f"volumes {levels.numbers[starts[best]]} to {levels.numbers[-1]} are "
-        f"{_percent(gain[best])} than those before them predict, {UNEQUAL_GAIN}. "
-        "Scale each run by its own references before joining them",
-    )
-
-
 def unequal_references(levels: Levels) -> Finding | None:
     references = np.flatnonzero(levels.reference)
     if len(references) < 2:
         return None
-    level = levels.level[references]
-    # References differ in b too, and free water loses 0.3% for each s/mm².
-    allowed = REFERENCE_SCATTER * levels.caution + 3e-3 * np.ptp(levels.bvals[references])
-    deviation = level - np.sort(level)[len(level) // 2]
+    level, b = levels.level[references], levels.bvals[references]
+    typical = np.argsort(level)[len(level) // 2]
+    deviation = level - level[typical]
+    allowed = REFERENCE_SCATTER * levels.caution + _most_loss(np.sign(deviation) * (b[typical] - b))
     odd = np.abs(deviation) > allowed
     if not odd.any():
         return None
     return Finding.of_scan(
         "unequal-gain",
         f"the references differ in brightness: {name_volumes(levels.numbers[references[odd]])} "
-        f"up to {_percent(deviation[np.abs(deviation).argmax()])} than the rest, "
+        f"up to {name_change(deviation[np.abs(deviation).argmax()])} than the rest, "
         f"{UNEQUAL_GAIN}",
         Remedy("scale each run by its own references"),
         Remedy("use --exclude", "--exclude"),
@@ -217,7 +202,7 @@ def outlying_volumes(levels: Levels) -> Finding | None:
     return Finding.of_scan(
         "outlying-brightness",
         f"the brightness of {name_volumes(numbers)} contradicts the table: up to "
-        f"{_percent(max(outliers.values(), key=abs))} than the other volumes predict",
+        f"{name_change(max(outliers.values(), key=abs))} than the other volumes predict",
         Remedy("check the table's order"),
         exclusion(numbers),
     )

@@ -4,13 +4,15 @@ A whole brain is about equally bright in every direction, so these checks look w
 returns its finding, or None.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dtifit_psd.fitting.robust.leave_one_out import residual_projector
 from dtifit_psd.gradients.directions import outer_products, tensor_design
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import Finding, Remedy, name_volumes
-from dtifit_psd.plausibility.brightness import MOST_SHIFT, SMOOTH_B
+from dtifit_psd.plausibility.brightness import MOST_SHIFT
 from dtifit_psd.plausibility.tissue_sample import TissueSample
 
 ANISOTROPY = 5  # a tensor's degrees of freedom, besides its size. The limits below are chosen.
@@ -20,6 +22,7 @@ LEAST_CONTRAST = 0.05  # in the log signal; artefacts give an isotropic phantom 
 UNEXPLAINED, HALF_EXPLAINED, WELL_EXPLAINED, CLEARLY_BETTER = 0.3, 0.5, 0.85, 0.25
 SWAP_GAIN = 2.5  # volumes' worth of residual that exchanging two entries must remove
 SWAP_ROWS = 64  # volumes whose exchanges are tried at once; it only bounds the memory
+ONE_B = 1.12  # a ratio that keeps whole any shell from b = 1000 up
 LEAST_NOISE = 0.005  # in the log signal; with less, volumes may be equal by symmetry
 
 
@@ -127,15 +130,27 @@ def _better_order(patterns: _Patterns, numbers: np.ndarray) -> str | None:
     return None
 
 
+def _of_one_b(shell: np.ndarray, bvals: np.ndarray) -> Iterator[np.ndarray]:
+    """The parts of a shell, which at low b may span a factor of two."""
+    while shell.size:
+        alike = bvals[shell] <= ONE_B * bvals[shell].min()
+        yield shell[alike]
+        shell = shell[~alike]
+
+
 def shuffled_directions(sample: TissueSample) -> Finding | None:
     """Directions that are out of order within a shell, which leaves its brightness as it is."""
     table, (volumes, log_signal) = sample.table, sample.complete
-    shells = [np.isin(volumes, shell) & ~table.reference[volumes] for shell in table.shells]
+    shells = [
+        np.isin(volumes, part)
+        for shell in table.weighted_shells
+        for part in _of_one_b(shell.volumes, table.bvals)
+    ]
     shells = [members for members in shells if members.sum() >= LEAST_DIRECTIONS]
     if log_signal.shape[1] < LEAST_VOXELS:
         return None
     for rank, members in enumerate(shells):
-        if rank and table.bvals[volumes[members]].min() > SMOOTH_B:
+        if rank and table.bvals[volumes[members]].min() > sample.smooth_b:
             break
         patterns = _Patterns(log_signal[members], table.bvecs[volumes[members]])
         if patterns.are_clear and (found := _better_order(patterns, table.used[volumes[members]])):

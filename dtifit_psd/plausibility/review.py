@@ -8,7 +8,7 @@ from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.diffusivities import TISSUE_MD
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import Finding, Notes, Remedy, name_volumes
-from dtifit_psd.plausibility import brightness, contrast
+from dtifit_psd.plausibility import brightness, contrast, magnitude, trends
 from dtifit_psd.plausibility.summary import SampleSummary
 from dtifit_psd.plausibility.tissue_sample import TissueSample
 
@@ -33,15 +33,23 @@ def review(
     With `gains_differ`, the user has been told that the runs differ in gain, and is not told again.
     Raises InputError if the b-values' units were guessed, and the signal contradicts the guess.
     """
-    _warn_of_stored_values(summary, voxels, design.model.conventions.mends_samples, name, notes)
     signal = np.concatenate(summary.subsample, axis=1)
-    if signal.shape[1] < LEAST_VOXELS and not (design.table.guessed_units and signal.size):
-        return
+    is_enough = signal.shape[1] >= LEAST_VOXELS
+    mended = design.model.conventions.mends_samples
     with np.errstate(all="ignore"):
-        sample = TissueSample(design, signal)
-        if not len(sample):
+        if is_enough and (mended or not summary.counts["wrapped"]):
+            summary.finding = magnitude.phase_image(design, signal)
+        if summary.finding:  # it explains whatever else the checks would find
+            notes.add(summary.finding._replace(subject=name))
+            return
+        sample = TissueSample(design, signal) if signal.size else None
+        design.model.check_decay(design.table, sample.diffusivity if sample else None, notes)
+        _warn_of_stored_values(summary, voxels, mended, name, notes)
+        if not (sample and (is_enough or design.table.guessed_units)):
             return
         _warn_of_empty_volumes(sample, summary, name, notes)
+        if real_valued := magnitude.negative_samples(sample):
+            notes.add(real_valued._replace(subject=name))
         # One fault sets off several checks, so only the most specific speaks.
         summary.finding = _contradiction(sample) or _unlike_tissue(sample)
     if summary.finding and not (gains_differ and summary.finding.code == "unequal-gain"):
@@ -101,7 +109,7 @@ def _contradiction(sample: TissueSample) -> Finding | None:
     levels = brightness.Levels.of(sample)
     return (
         contrast.repeated_volumes(sample)
-        or brightness.gain_step(levels)
+        or trends.unlisted_change(levels)
         or brightness.misplaced_references(levels)
         or brightness.unequal_references(levels)
         or brightness.misordered_shells(levels)

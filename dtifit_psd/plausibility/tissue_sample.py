@@ -5,13 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.diffusivities import TISSUE_MD, equivalent_b
 from dtifit_psd.fitting.least_squares import weighted_fit
 from dtifit_psd.fitting.tensors import TENSOR_COLUMNS
 from dtifit_psd.gradients.directions import tensor_design
 from dtifit_psd.imaging.averaging import mean_of_present
+from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.imaging.tissue import is_tissue
 
 CLEAR_B = 1500.0  # s/mm²; up to here tissue stands clear of the noise floor
+SMOOTH_B = 3100.0  # s/mm², in a brain; above it, parallel fibres are far from any tensor
 MOST_VOXELS = 1200
 DARKEST = 0.02  # of a voxel's mean; it bounds the logarithm of a zero
 
@@ -47,6 +50,33 @@ class TissueSample:
         """The volumes that are mostly there, and the log signal of voxels that have them all."""
         volumes = np.flatnonzero(self.missing_share < 0.5)
         return volumes, self.log_signal[volumes][:, self.present[volumes].all(axis=0)]
+
+    @cached_property
+    def diffusivity(self) -> float | None:
+        """1/b where the typical voxel has decayed to 1/e, or None if no tissue decays so.
+
+        Unlike a tensor's MD, it is not lowered by shells far beyond that.
+        """
+        volumes, log_signal = self.complete
+        shells = [np.isin(volumes, shell) for shell in self.table.shells]
+        shells = [members for members in shells if members.any()]
+        if len(shells) < 2 or not log_signal.size:
+            return None
+        b, fall = [self.table.bvals[volumes[shells[0]]].mean()], [0.0]
+        start = log_signal[shells[0]].mean(axis=0)
+        for members in shells[1:]:
+            b.append(self.table.bvals[volumes[members]].mean())
+            fall.append(median(start - log_signal[members].mean(axis=0)))
+            if fall[-1] >= 1:
+                break
+        reached = min(fall[-1], 1)
+        md = reached / (np.interp(reached, fall[-2:], b[-2:]) - b[0]) if fall[-1] > 0 else 0
+        return float(md) if TISSUE_MD[0] <= md <= TISSUE_MD[1] else None
+
+    @cached_property
+    def smooth_b(self) -> float:
+        """The highest b at which the volumes are compared with a tensor."""
+        return equivalent_b(SMOOTH_B, self.diffusivity)
 
     @cached_property
     def tensors(self) -> np.ndarray:

@@ -1,20 +1,20 @@
-"""Test a gradient table for flipped or swapped axes, by how well fibres continue.
+"""Test a gradient table for flipped, swapped or rotated axes, by how well fibres continue.
 
-A wrong table turns every tensor by the same signed permutation. That changes no angle between
-neighbours, only which neighbour a fibre points at, so one fit serves all 24 candidates.
+A wrong table turns every tensor by the same orthogonal matrix. That changes no angle between
+neighbours, only which neighbour a fibre points at, so one fit serves every candidate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
 
 from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.gradients.options import AXES
-from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.qc.continuity import Fibres, Votes, votes_ahead, votes_beside
+from dtifit_psd.qc.rotation import Measure, best_rotation, degrees_between, lead_over, sharpness
 
 MAPS = ("FA", "bvec_V1", "mean_weighted")
 # Up to overall sign, which a tensor cannot see; the identity comes first.
@@ -28,11 +28,18 @@ CANDIDATES = np.array(
 LEAST_BLOCKS = 12  # chosen, like the limits below; benchmarks/quality.py measures their effect
 # Leads, in standard errors: over every rival, to name the right table; and over the table as given,
 # to call that wrong, which is more because any of 23 rivals may be ahead by chance.
-SURE, SURELY_BEATEN, WORTH_TELLING = 4.0, 6.0, 1.0
+SURE, SURELY_BEATEN, WORTH_TELLING = 4.0, 6.0, 2.0
 SURELY_BEATEN_BESIDE = 5.0
 # Of the possible votes from adjacent voxels. Ghosts and fat can win fewer with great regularity.
 LEAST_COHERENCE, HINT_OF_COHERENCE = 0.1, 0.05
 THIN, COARSE = 8, 4.0  # slices, and mm
+# The largest eigenvalue of the fibres' scatter. Tuned: brains have up to 0.44, and calves 0.70.
+PARALLEL = 0.6
+# The lead and the degrees by which a rotation must beat an arrangement, on each measure. Tuned on
+# 16 whole brains, where the best rotation had at most 2.2 and 8 by the first, and 3.7 and 13 by the
+# second. A header's rotation is not fitted to the votes, and so needs less of a lead.
+ROTATED_AHEAD, ROTATED_BESIDE = (3.5, 5.0), (4.0, 15.0)
+SAME_ROTATION = 6.0  # degrees; the search is good to about this
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,7 @@ class AxisCheck:
     seeds: int
     finding: str
     contenders: tuple[str, ...] = ()  # arrangements of the file's axes that remain, best first
+    rotation: float | None = None  # degrees from the nearest arrangement, where a rotation beats it
 
 
 def name_transform(transform: np.ndarray) -> str:
@@ -53,7 +61,13 @@ def name_transform(transform: np.ndarray) -> str:
     return " ".join(sign + axis for sign, axis in zip(signs, axes, strict=True))
 
 
-def _what_is_lacking(grid: Grid, votes: Votes) -> str:
+def _are_parallel(fibres: Fibres) -> bool:
+    """The votes then follow the organ's shape and the image's blur, whatever the table."""
+    return bool(np.linalg.eigvalsh(fibres.scatter)[-1] > PARALLEL)
+
+
+def _what_is_lacking(fibres: Fibres, votes: Votes) -> str:
+    grid = fibres.grid
     slices, longest_edge = min(grid.shape), grid.voxel_size.max()
     lacks = []
     if slices == 1:
@@ -64,6 +78,8 @@ def _what_is_lacking(grid: Grid, votes: Votes) -> str:
         lacks.append(f"voxels of {longest_edge:.2g} mm are wider than most tracts")
     if votes.by_block.shape[1] < LEAST_BLOCKS:
         lacks.append(f"only {votes.seeds:,} voxels are anisotropic tissue")
+    elif _are_parallel(fibres):
+        lacks.append("the fibres are nearly parallel, as in muscle or a cord")
     elif not _is_coherent(votes, HINT_OF_COHERENCE):
         lacks.append("the fibres are too straight or too noisy to continue one way and not another")
     return "; ".join(lacks or ["too few fibres curve or run obliquely"])
@@ -141,17 +157,90 @@ def _beaten(standing: _Standing, lacking: str) -> AxisCheck:
 def _undecided(standing: _Standing, lacking: str) -> AxisCheck:
     rivals = [standing.name(candidate) for candidate in standing.contenders if candidate]
     finding = f"Cannot tell whether the axes are right: {lacking}"
-    if standing.leads[0] >= WORTH_TELLING and _is_coherent(standing.votes, HINT_OF_COHERENCE):
+    if standing.leads[0] >= WORTH_TELLING and _is_coherent(standing.votes):
         finding += (
             f". Another arrangement, {standing.name(standing.best)}, is ahead of the table by "
             f"{standing.leads[0]:.1f} standard errors, but that lead is too small"
         )
-    if 0 in standing.contenders and len(rivals) < len(CANDIDATES) - 1:
+    if 0 in standing.contenders and 0 < len(rivals) < len(CANDIDATES) - 1:
         remaining = f", all but {' and '.join(rivals)}" if len(rivals) <= 3 else ""
         finding += (
             f". {len(CANDIDATES) - 1 - len(rivals)} of the 23 alternatives are ruled out{remaining}"
         )
     return standing.check("cannot tell", f"{finding}. Check a whole brain from the same protocol")
+
+
+def _by_arrangement(standings: list[_Standing], lacking: str) -> AxisCheck:
+    # Neither measure decides for a candidate that the other has ruled out.
+    agreed = [s for s in standings if all(s.best in other.contenders for other in standings)]
+    if settled := [standing for standing in agreed if standing.is_settled]:
+        return _settled(settled[0])
+    if beaten := [standing for standing in standings if standing.is_beaten]:
+        return _beaten(beaten[-1], lacking)
+    return _undecided(standings[-1], lacking)
+
+
+class _Rotations:
+    """The best rotation by one `measure`, sought from the arrangement that leads its `standing`."""
+
+    def __init__(self, measure: Measure, standing: _Standing, limits: tuple[float, float]) -> None:
+        self.measure, self.standing = measure, standing
+        self.peak = best_rotation(measure, CANDIDATES[standing.best])
+        self.nearest = self._nearest_of(CANDIDATES)
+        self.degrees = float(degrees_between(self.nearest, self.peak))
+        self.lead = lead_over(measure, self.peak, self.nearest)
+        self.beats_arrangements = self.lead >= limits[0] and self.degrees >= limits[1]
+
+    def _nearest_of(self, matrices: np.ndarray) -> np.ndarray:
+        return matrices[degrees_between(matrices, self.peak).argmin()]
+
+    def from_header(self, affine: np.ndarray) -> AxisCheck | None:
+        """The verdict if the peak is the scan's own tilt, applied or undone."""
+        to_world = from_bvec_frame("world", affine)
+        matrix = self._nearest_of(np.concatenate([to_world.T @ CANDIDATES, to_world @ CANDIDATES]))
+        degrees = float(degrees_between(self.nearest, matrix))
+        if degrees < 1 or degrees_between(matrix, self.peak) > SAME_ROTATION:
+            return None
+        lead = lead_over(self.measure, matrix, self.nearest)
+        # A table that is wrong in any case has no benefit of the doubt.
+        needed = ROTATED_AHEAD[0] if np.array_equal(self.nearest, np.eye(3)) else WORTH_TELLING
+        if lead < needed or lead_over(self.measure, self.peak, matrix) >= ROTATED_AHEAD[0]:
+            return None
+        finding = (
+            f"The table is rotated by the scan's own tilt of {degrees:.0f} degrees, as when the "
+            "scanner's axes are mistaken for the image's, and so every direction is wrong. The "
+            f"header's rotation beats every flip and swap by {lead:.1f} standard errors"
+        )
+        check = self.standing.check("wrong", finding, matrix * self.standing.flips)
+        return replace(check, confidence=lead, contenders=(), rotation=degrees)
+
+    def free(self) -> AxisCheck | None:
+        """The verdict if the peak beats every arrangement. It is too rough to give a table."""
+        if not self.beats_arrangements:
+            return None
+        besides = (
+            "" if np.array_equal(self.nearest, np.eye(3)) else " from the nearest flip or swap"
+        )
+        finding = (
+            f"The table is rotated against the image by about {self.degrees:.0f} degrees{besides}, "
+            f"and so every direction is wrong: that rotation leads by {self.lead:.1f} standard "
+            "errors. If the image was resampled or its header changed, rotate the table by the "
+            "same transform, or fit the original"
+        )
+        check = self.standing.check("wrong", finding)
+        return replace(check, confidence=self.lead, contenders=(), rotation=self.degrees)
+
+
+def _in_doubt(check: AxisCheck, lacking: str) -> AxisCheck:
+    """`check` without its table, which a rotation beats on anatomy too poor to be trusted."""
+    verdict, opening = "cannot tell", "Cannot tell whether the axes are right"
+    if check.verdict == "wrong":
+        verdict, opening = "wrong", "The table's axes look wrong, and the right ones are unknown"
+    finding = (
+        f"{opening}: a rotation does better than any flip or swap, but {lacking}. Check a whole "
+        "brain from the same protocol"
+    )
+    return replace(check, verdict=verdict, transform=None, finding=finding)
 
 
 def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] = ()) -> AxisCheck:
@@ -160,22 +249,40 @@ def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] =
     `file_to_bvec` is the table's `to_bvec_frame`, and `flip` the axes negated since it was read.
     """
     file_to_voxel = from_bvec_frame("voxel", fibres.grid.affine) @ file_to_bvec
-    turns = file_to_voxel @ CANDIDATES @ file_to_bvec.T
-    ahead, beside = votes_ahead(fibres, turns), votes_beside(fibres, turns)
-    measures = (ahead, SURELY_BEATEN), (beside, SURELY_BEATEN_BESIDE)
-    standings = [_Standing(votes, lead, flip) for votes, lead in measures if _can_count(votes)]
-    lacking = _what_is_lacking(fibres.grid, beside)
-    if not standings:
-        finding = f"Cannot tell whether the axes are right: {lacking}"
-        return AxisCheck("cannot tell", None, 0.0, np.zeros(len(CANDIDATES)), beside.seeds, finding)
 
-    # Neither measure decides for a candidate that the other has ruled out.
-    agreed = [s for s in standings if all(s.best in other.contenders for other in standings)]
-    if settled := [standing for standing in agreed if standing.is_settled]:
-        return _settled(settled[0])
-    if beaten := [standing for standing in standings if standing.is_beaten]:
-        return _beaten(beaten[-1], lacking)
-    return _undecided(standings[-1], lacking)
+    def ahead(matrices: np.ndarray) -> Votes:
+        return votes_ahead(fibres, file_to_voxel @ matrices @ file_to_bvec.T)
+
+    def beside(matrices: np.ndarray) -> Votes:
+        return votes_beside(fibres, file_to_voxel @ matrices @ file_to_bvec.T)
+
+    far, near = ahead(CANDIDATES), beside(CANDIDATES)
+    measures = (far, SURELY_BEATEN), (near, SURELY_BEATEN_BESIDE)
+    standings = [_Standing(votes, lead, flip) for votes, lead in measures if _can_count(votes)]
+    lacking = _what_is_lacking(fibres, near)
+    if not standings or _are_parallel(fibres):
+        finding = f"Cannot tell whether the axes are right: {lacking}"
+        return AxisCheck("cannot tell", None, 0.0, np.zeros(len(CANDIDATES)), near.seeds, finding)
+
+    check = _by_arrangement(standings, lacking)
+    if has_room := _can_count(far):
+        rotations = _Rotations(ahead, standings[0], ROTATED_AHEAD)
+    elif check.transform is not None:
+        rotations = _Rotations(beside, standings[0], ROTATED_BESIDE)
+    else:
+        return check
+    rotated = rotations.from_header(fibres.grid.affine) or rotations.free()
+    fibre_axes = np.linalg.eigh(fibres.scatter)[1].T @ file_to_bvec
+    # Thin slabs bias the second measure's peak, so it can only withhold a table.
+    is_clear = has_room and sharpness(ahead, rotations.peak, fibre_axes) >= SURE
+    if rotated and is_clear:
+        return rotated
+    if check.transform is None:
+        return check
+    if rotated:
+        return _in_doubt(check, lacking)
+    tested = "No rotation does clearly better" if is_clear else "A rotation could go unseen here"
+    return replace(check, finding=f"{check.finding}. {tested}")
 
 
 def check_axes(scan: Scan, index: np.ndarray, fitted: Fitted, tissue: np.ndarray) -> AxisCheck:

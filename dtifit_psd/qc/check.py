@@ -24,6 +24,7 @@ def as_record(check: axes.AxisCheck) -> Record:
         "verdict": check.verdict,
         "finding": check.finding,
         "suggested_bvec_transform": None if check.transform is None else check.transform.tolist(),
+        "rotation_degrees": None if check.rotation is None else round(check.rotation, 1),
         "confidence": round(check.confidence, 2),
         "contenders": list(check.contenders),
         "seeds": check.seeds,
@@ -41,7 +42,9 @@ def check_scan(scan: Scan, jobs: int) -> Record:
     return as_record(check) | describe_scan(scan)
 
 
-def write_corrected_table(scan: Scan, transform: list[list[int]], path: Path, force: bool) -> None:
+def write_corrected_table(
+    scan: Scan, transform: list[list[float]], path: Path, force: bool
+) -> None:
     """Every entry of the table as it was given, with only the axes changed.
 
     One file of FSL's bvecs is written as such. Any other table becomes MRtrix3's, in world

@@ -1,4 +1,4 @@
-"""Two measures of how well fibres continue under each flip and swap of the gradient axes.
+"""Two measures of how well fibres continue under each flip, swap or rotation of the gradient axes.
 
 Both take fibres on a grid, and `turns` (candidates, 3, 3), each of which takes a direction as it
 was fitted to the voxel axes as that candidate would have it. Both give votes (candidates, blocks),
@@ -7,6 +7,7 @@ summed over blocks of voxels that are wide enough to count as independent.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, product
 
 import numpy as np
@@ -45,6 +46,19 @@ class Fibres:
         """The number of each seed's block, where blocks are `widths` voxels wide."""
         cells = (self.position[:, seeds] // widths[:, None]).astype(int)
         return np.unique(self.strides @ cells, return_inverse=True)[1]
+
+    @cached_property
+    def scatter(self) -> np.ndarray:
+        """The mean of vvᵀ over the anisotropic voxels. Its trace is 1, or 0 without any."""
+        along = self.v1[:, self.fa > LEAST_FA_BESIDE].astype(float)
+        return along @ along.T / max(along.shape[1], 1)
+
+    @cached_property
+    def favoured(self) -> tuple[np.ndarray, np.ndarray]:
+        """The seeds of `votes_beside`, and their `_favoured_directions`."""
+        seeds = np.flatnonzero(self.fa > LEAST_FA_BESIDE)
+        seeds = seeds[scattered(np.arange(len(seeds))) * len(seeds) < 2 * MOST_SEEDS]
+        return seeds, _favoured_directions(self, seeds)
 
 
 @dataclass(frozen=True)
@@ -131,9 +145,7 @@ def votes_beside(fibres: Fibres, turns: np.ndarray) -> Votes:
     A pair of neighbours needs nothing outside its own plane, so single slices have their say, and
     no candidate loses by pointing out of the image. The reach is short, which suits coarse voxels.
     """
-    seeds = np.flatnonzero(fibres.fa > LEAST_FA_BESIDE)
-    seeds = seeds[scattered(np.arange(len(seeds))) * len(seeds) < 2 * MOST_SEEDS]
-    forms, sizes = _favoured_directions(fibres, seeds), fibres.grid.voxel_size
+    (seeds, forms), sizes = fibres.favoured, fibres.grid.voxel_size
     blocks = fibres.blocks(seeds, np.maximum(np.rint(VOXELS_A_BLOCK * np.median(sizes) / sizes), 2))
     turned = turns @ fibres.v1[:, seeds]
     scores = np.einsum("cis,ijs,cjs->cs", turned, forms, turned)

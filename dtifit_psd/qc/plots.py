@@ -136,7 +136,7 @@ def scheme_and_check(table: GradientTable, check: AxisCheck) -> Figure:
 
     bars = _chart(figure, (0.42, 0.2, 0.57, 0.75), ylabel="Fibre continuity (best = 1)")
     if not check.scores.any():
-        _say_instead(bars, "Too little tissue to test the axes")
+        _say_instead(bars, "This tissue cannot test the axes")
         return figure
     order = np.argsort(-check.scores, kind="stable")
     places = np.arange(len(order))

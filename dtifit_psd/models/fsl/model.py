@@ -56,13 +56,15 @@ class Model(tensor.Model):
 
     def check_scheme(self, table: GradientTable, notes: Notes) -> None:
         flag = "--kurtdir" if self.settings.directional_kurtosis else "--kurt"
-        if not self.settings.kurtosis:
-            super().check_scheme(table, notes)
-        elif len(table.shells) < 3:
+        if self.settings.kurtosis and len(table.shells) < 3:
             raise InputError(
                 f"{flag} needs three b-values, and the table has {shells.describe(table.bvals)}. "
                 f"Drop {flag}."
             )
+
+    def check_decay(self, table: GradientTable, md: float | None, notes: Notes) -> None:
+        if not self.settings.kurtosis:
+            super().check_decay(table, md, notes)
 
     def free_columns(self, table: GradientTable) -> list[np.ndarray]:
         return [table.bvals**2 / 6] if self.settings.kurtosis else []

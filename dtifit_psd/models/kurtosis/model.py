@@ -14,7 +14,7 @@ from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.models.kurtosis import SPEC
 from dtifit_psd.models.kurtosis.constraint import BOUND_FACTORS, QUARTIC, constrain_kurtosis
 from dtifit_psd.models.kurtosis.maps import KurtosisMaps
-from dtifit_psd.models.kurtosis.scheme import check_kurtosis_scheme
+from dtifit_psd.models.kurtosis.scheme import check_kurtosis_scheme, warn_of_decay
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.models.tensor import model as tensor
 from dtifit_psd.notes import Notes
@@ -52,6 +52,9 @@ class Model(SignalModel):
     def check_scheme(self, table: GradientTable, notes: Notes) -> None:
         names = table.name, table.bvecs_name
         check_kurtosis_scheme(table.bvals, table.bvecs, table.reference_b, *names, notes)
+
+    def check_decay(self, table: GradientTable, md: float | None, notes: Notes) -> None:
+        warn_of_decay(table, md, notes)
 
     def columns(self, table: GradientTable) -> np.ndarray:
         quartic = table.bvals[:, None] ** 2 / 6 * quartics.monomials_at(table.bvecs)

@@ -4,9 +4,11 @@ import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting import quartics
+from dtifit_psd.fitting.diffusivities import equivalent_b
 from dtifit_psd.gradients import shells
 from dtifit_psd.gradients.conditioning import condition_number
 from dtifit_psd.gradients.directions import tensor_design
+from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.notes import Notes, Remedy
 
 # All chosen, from the figures beside them.
@@ -82,20 +84,27 @@ def check_kurtosis_scheme(
             "in every map"
         )
         notes.about_table("poor-scheme", bvals_name, text)
-    highest = shells.find(bvals, reference_b)[-1].b
-    if highest < LOWEST_TOP_B:
+
+
+def warn_of_decay(table: GradientTable, md: float | None, notes: Notes) -> None:
+    """Warn if tissue of this `md` decays too little or too far. None stands for a brain's."""
+    highest, limit = table.shells[-1].b, round(equivalent_b(HIGHEST_B, md), -2)
+    tissue = f"tissue with an MD of {md:.2g} mm2/s" if md else "living brain"
+    if highest < equivalent_b(LOWEST_TOP_B, md):
         text = (
-            f"the highest shell, b={highest:.0f}, is too low to show much kurtosis, so its maps "
-            "will be noisy; b=2000 to 3000 is usual in the brain"
+            f"the highest shell, b={highest:.0f}, is too low to show much kurtosis in {tissue}. "
+            "The signal decays too little, so the kurtosis maps are noisy and biased; that takes "
+            f"b={round(2 / 3 * limit, -2):.0f} to {limit:.0f}"
         )
-        notes.about_table("low-shells", bvals_name, text)
-    if highest > HIGHEST_B * shells.BMAX_SLACK:
-        kept = bvals <= HIGHEST_B * shells.BMAX_SLACK
+        notes.about_table("low-shells", table.name, text)
+    if highest > limit * shells.BMAX_SLACK:
+        kept = table.bvals <= limit * shells.BMAX_SLACK
         text = (
-            f"the kurtosis model holds in living brain up to about b={HIGHEST_B:.0f}, and shells "
+            f"the kurtosis model holds up to about b={limit:.0f} in {tissue}, and shells "
             f"up to b={highest:.0f} bias its maps"
         )
-        remedies = [Remedy(f"consider --bmax {HIGHEST_B:.0f}", "--bmax")]
-        if not (kept.any() and supports_kurtosis(bvals[kept], bvecs[kept], reference_b)):
+        remedies = [Remedy(f"consider --bmax {limit:.0f}", "--bmax")]
+        lower = table.bvals[kept], table.bvecs[kept], table.reference_b
+        if not (kept.any() and supports_kurtosis(*lower)):
             text, remedies = f"{text}; the lower shells cannot be fitted alone", []
-        notes.about_table("high-shells", bvals_name, text, *remedies)
+        notes.about_table("high-shells", table.name, text, *remedies)

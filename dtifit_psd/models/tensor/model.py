@@ -50,5 +50,5 @@ RECIPES: dict[str, Callable[[Maps], np.ndarray]] = {
 class Model(SignalModel):
     spec, recipes = SPEC, RECIPES
 
-    def check_scheme(self, table: GradientTable, notes: Notes) -> None:
-        warn_of_high_shells(table.bvals, table.bvecs, table.reference_b, table.name, notes)
+    def check_decay(self, table: GradientTable, md: float | None, notes: Notes) -> None:
+        warn_of_high_shells(table.bvals, table.bvecs, table.reference_b, table.name, notes, md=md)
