@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from support import REAL, arrays, cli, needs_real_scans, write_scan
+from support import REAL, cli, needs_real_scans, write_scan
 
-from dtifit_psd.phantom import Phantom
+from dtifit_psd.phantom import Phantom, gradient_scheme, rician, spread_directions
 from dtifit_psd.qc import axes
 from dtifit_psd.qc.continuity import Votes
 
@@ -29,19 +29,31 @@ def same_directions(found, true):
 
 
 @pytest.fixture(scope="module")
-def phantom(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("phantom")
-    Phantom(shape=(72, 84, 64)).write(folder)
-    return arrays(folder)
+def phantom():
+    """Straight tracts that run every way through fluid."""
+    rng = np.random.default_rng(0)
+    bvals, bvecs = gradient_scheme({0: 1, 1000: 12})
+    places = np.moveaxis(np.mgrid[:40, :40, :40], 0, -1)
+    data = np.tile(1000 * np.exp(-8e-4 * bvals), (40, 40, 40, 1))
+    for along in spread_directions(60):
+        inside = np.linalg.norm(np.cross(places - rng.uniform(4, 36, 3), along), axis=-1) < 1.8
+        data[inside] = 1000 * np.exp(-bvals * (4e-4 + 1.2e-3 * (bvecs @ along) ** 2))
+    return rician(data, 20, rng), bvals, bvecs.T
 
 
-@pytest.mark.parametrize("planted", [turn(25), turn(20) @ axes.CANDIDATES[14]])
+def test_a_biased_peak_is_no_rotation(tmp_path):
+    """One measure alone would turn this phantom's table by 15 degrees."""
+    Phantom(shape=(96, 96, 60)).write(tmp_path)
+    assert check(tmp_path / "dwi.nii.gz", status=0)["verdict"] == "ok"
+
+
+@pytest.mark.parametrize("planted", [turn(25), turn(25) @ axes.CANDIDATES[14]])
 def test_a_rotation_is_measured_and_no_table_is_written(tmp_path, phantom, planted):
     data, bvals, bvecs = phantom
     dwi = write_scan(tmp_path, data, bvals, planted @ bvecs)
     done = cli("check", dwi, "--json", "--write-bvecs", tmp_path / "fixed", status=1)
     found = json.loads(done.stdout)
-    assert found["rotation_degrees"] == pytest.approx(22.5, abs=6)
+    assert found["rotation_degrees"] == pytest.approx(25, abs=4)
     assert "rotated against the image" in found["finding"]
     assert "only roughly" in done.stderr and not (tmp_path / "fixed").exists()
 

@@ -39,11 +39,16 @@ def _fills_its_range(weighted: np.ndarray) -> bool:
     return bool(is_even and by_voxel > 0.5 and by_volume > 0.25)
 
 
-def phase_image(design: Design, signal: np.ndarray) -> Finding | None:
-    """`signal` is (volumes, voxels), before any choice of tissue, which presumes a magnitude."""
+def phase_image(design: Design, signal: np.ndarray, unwrapped: bool) -> Finding | None:
+    """`signal` is (volumes, voxels), before any choice of tissue, which presumes a magnitude.
+
+    With `unwrapped`, some negative samples were taken for integer wrap-around, and raised.
+    """
     lowest = design.table.shells[0].volumes
     few = signal[:, :: 1 + signal.size // (20 * LEAST_SAMPLES)]
-    if few.size and np.fmin.reduce(few, axis=None) < 0 and _swings_below_zero(few, lowest):
+    if unwrapped:  # raise the rest too, as phase is the same a whole turn on
+        few = np.where(few < 0, few + np.fmax.reduce(few, axis=None), few)
+    if np.fmin.reduce(few, axis=None) < 0 and _swings_below_zero(few, lowest):
         found = "many of the tissue's samples are negative, and as large as the positive ones"
     elif _fills_its_range(few) and not _peaks_in(few, lowest):
         found = "the samples are spread evenly over their range, whatever their b-value"

@@ -38,7 +38,7 @@ def review(
     mended = design.model.conventions.mends_samples
     with np.errstate(all="ignore"):
         if is_enough and (mended or not summary.counts["wrapped"]):
-            summary.finding = magnitude.phase_image(design, signal)
+            summary.finding = magnitude.phase_image(design, signal, summary.counts["wrapped"] > 0)
         if summary.finding:  # it explains whatever else the checks would find
             notes.add(summary.finding._replace(subject=name))
             return

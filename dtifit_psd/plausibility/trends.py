@@ -22,7 +22,7 @@ STEP_DEVIATIONS = 5.0
 SHORTEST_RUN, SMALLEST_SHELL = 4, 6  # volumes
 CLEARLY_BETTER = 1.5  # the ratio of residuals by which a freer explanation must win
 LEAST_FREEDOM = 2.5
-CHECK_B = Remedy("check the b-values against the protocol")
+CHECK_B = Remedy("compare the b-values with the protocol")
 
 
 class _Explanation(NamedTuple):

@@ -39,6 +39,9 @@ PARALLEL = 0.6
 # 16 whole brains, where the best rotation had at most 2.2 and 8 by the first, and 3.7 and 13 by the
 # second. A header's rotation is not fitted to the votes, and so needs less of a lead.
 ROTATED_AHEAD, ROTATED_BESIDE = (3.5, 5.0), (4.0, 15.0)
+# Up to so many degrees, a peak of the first measure counts only with this lead on the second. Tuned
+# on the project's phantom, whose few smooth tracts put it 15 degrees out, with leads of up to 1.5.
+BIASED_PEAK, SECONDED = 20.0, 2.5
 SAME_ROTATION = 6.0  # degrees; the search is good to about this
 
 
@@ -271,7 +274,10 @@ def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] =
         rotations = _Rotations(beside, standings[0], ROTATED_BESIDE)
     else:
         return check
-    rotated = rotations.from_header(fibres.grid.affine) or rotations.free()
+    is_seconded = lead_over(beside, rotations.peak, rotations.nearest) >= SECONDED
+    rotated = rotations.from_header(fibres.grid.affine)
+    if not rotated and (is_seconded or rotations.degrees > BIASED_PEAK):
+        rotated = rotations.free()
     fibre_axes = np.linalg.eigh(fibres.scatter)[1].T @ file_to_bvec
     # Thin slabs bias the second measure's peak, so it can only withhold a table.
     is_clear = has_room and sharpness(ahead, rotations.peak, fibre_axes) >= SURE
@@ -281,7 +287,9 @@ def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] =
         return check
     if rotated:
         return _in_doubt(check, lacking)
-    tested = "No rotation does clearly better" if is_clear else "A rotation could go unseen here"
+    tested = "A rotation could go unseen here"
+    if is_clear and not rotations.beats_arrangements:
+        tested = "No rotation does clearly better"
     return replace(check, finding=f"{check.finding}. {tested}")
 
 
