@@ -110,6 +110,13 @@ def test_real_valued_samples_are_named_and_the_advice_mends_md():
     assert "negative" not in findings(abs(data), *table)
 
 
+def test_negative_samples_count_in_tissue_that_the_weighting_leaves_dark():
+    table = scheme([0, 1, 2, 3], 60, b=2500)
+    data = np.vstack([tissue(*table, 0.4e-3), tissue(*table, 1.2e-3)])
+    data += np.random.default_rng(0).normal(0, 100, data.shape)
+    assert "are negative" in findings(data, *table)
+
+
 def test_signed_noise_round_the_tissue_is_no_fault():
     table = scheme([0])
     data = np.vstack([tissue(*table), np.zeros((3000, 37))])

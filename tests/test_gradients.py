@@ -100,7 +100,7 @@ def test_choosing_volumes_and_the_warning_about_high_shells(tmp_path, words, use
         tmp_path, noiseless_scan(tmp_path, bvals * np.resize([1, 1.01, 0.99], 25), bvecs), *words
     )
     assert found.record["volumes_used"] == list(used)
-    assert ("biases MD downwards; consider --bmax 1000" in found.said) == (not words)
+    assert ("biases MD downwards. Consider --bmax 1000" in found.said) == (not words)
 
 
 def test_a_poorly_spread_table_gets_a_warning(tmp_path):

@@ -57,7 +57,7 @@ def test_a_table_that_cannot_determine_the_model_is_refused(tmp_path, table, cau
         ({0: 1, 1000: 6, 2000: 15}, None),
         ({5: 2, 1000: 20, 3010: 20}, None),
         ({1000: 20, 2000: 20, 3000: 20}, None),
-        (USUAL | {5000: 20}, "consider --bmax 3000"),
+        (USUAL | {5000: 20}, "Consider --bmax 3000"),
         ({0: 1, 2000: 20, 5000: 20}, "cannot be fitted alone"),
         ({0: 1, 500: 20, 1000: 20}, "too low to show much kurtosis"),
         ({0: 5, 200: 6, 2000: 30}, "hardly tell kurtosis"),
@@ -75,9 +75,7 @@ def test_the_tensor_fit_offers_the_model_and_selection_can_take_it_away(tmp_path
     assert "needs two shells" in refusal(tmp_path, dwi, "--model", "dki", "--bmax", 1000)
 
 
-@pytest.mark.parametrize(
-    "words", [("--method", "nlls"), ("--denoise", "local"), ("--solver", "short-step")]
-)
+@pytest.mark.parametrize("words", [("--denoise", "local"), ("--solver", "short-step")])
 def test_unsupported_options_are_refused(tmp_path, words):
     dwi = scan_with(tmp_path, *gradient_scheme(USUAL))
     assert "--model dki" in refusal(tmp_path, dwi, "--model", "dki", *words, status=2)

@@ -48,7 +48,7 @@ def review(
         if not (sample and (is_enough or design.table.guessed_units)):
             return
         _warn_of_empty_volumes(sample, summary, name, notes)
-        if real_valued := magnitude.negative_samples(sample):
+        if real_valued := magnitude.negative_samples(design, signal):
             notes.add(real_valued._replace(subject=name))
         # One fault sets off several checks, so only the most specific speaks.
         summary.finding = _contradiction(sample) or _unlike_tissue(sample)
