@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtifit_psd.fitting.robust.leave_one_out import column_basis
+from dtifit_psd.fitting.robust.leave_one_out import residual_projector, sums_from
 from dtifit_psd.notes import Finding, Remedy, name_volumes
 from dtifit_psd.plausibility.brightness import UNEQUAL_GAIN, Levels, misfit_allowance, name_change
 
@@ -34,17 +34,14 @@ class _Misfit:
     """What the model leaves of the levels, and what further columns make of that."""
 
     def __init__(self, levels: Levels) -> None:
-        self.levels, self.basis = levels, column_basis(levels.model, rtol=1e-6)
-        self.residual = self.unexplained(levels.level)
+        self.levels, self.projector = levels, residual_projector(levels.model)
+        self.residual = self.projector @ levels.level
         self.total = float(self.residual @ self.residual)
-        self.freedom = len(self.basis) - self.basis.shape[1]
-
-    def unexplained(self, values: np.ndarray) -> np.ndarray:
-        return values - self.basis @ (self.basis.T @ values)
+        self.freedom = self.projector.trace()
 
     def fit(self, columns: np.ndarray) -> tuple[np.ndarray, float, bool]:
         """The change that `columns` give each volume, the squares left, and whether it is sure."""
-        novel = self.unexplained(columns)
+        novel = self.projector @ columns
         # The ridge holds back a column that the model all but contains.
         sizes = np.linalg.solve(
             novel.T @ novel + 1e-4 * np.eye(novel.shape[1]), novel.T @ self.residual
@@ -60,11 +57,12 @@ class _Misfit:
         """Those of the volumes `among` that follow the likeliest step in their level."""
 
         def from_each_start(values: np.ndarray) -> np.ndarray:
-            return np.cumsum((values.T * among).T[::-1], axis=0)[::-1][starts]
+            return sums_from((values.T * among).T)[starts]
 
         reference = self.levels.reference
         starts = np.arange(SHORTEST_RUN, len(among) - SHORTEST_RUN + 1)
-        size = from_each_start(among) - np.sum(from_each_start(self.basis) ** 2, axis=1)
+        fitted = from_each_start(self.projector.basis)
+        size = from_each_start(among) - np.vecdot(fitted, fitted)
         explained = from_each_start(self.residual) ** 2 / np.maximum(size, 0.1)
         # Within a shell of its own a step may lie anywhere, and a run starts with its references.
         opens_run = reference[starts] & ~reference[starts - 1]

@@ -42,11 +42,6 @@ class Projector:
     def trace(self) -> float:
         return float(self.diagonal().sum())
 
-    def of_steps(self) -> np.ndarray:
-        """‖Ru‖² for each step u, which is 0 before a row and 1 from that row on."""
-        fitted = sums_from(self.basis)
-        return sums_from(self.kept) - np.vecdot(fitted, fitted)
-
 
 def sums_from(values: np.ndarray) -> np.ndarray:
     """For each row, the sum of it and all later ones."""
