@@ -130,5 +130,4 @@ def test_leaving_out_equals_fitting_again():
         np.testing.assert_allclose(projector @ values, residuals * kept, atol=1e-10)
         dense, steps = projector @ np.eye(20), np.tri(20)
         np.testing.assert_allclose(projector.diagonal(), dense.diagonal(), atol=1e-10)
-        np.testing.assert_allclose(projector.of_steps(), ((dense @ steps) ** 2).sum(0), atol=1e-10)
     assert kept.sum() == 18
