@@ -136,14 +136,14 @@ def open_source(
     if given.grad is not None:
         raise InputError("grad is in world axes, which an array lacks. Give the data as an image.")
     if settings.align:
-        given = replace(given, data=_as_image(given), voxel_size=None)
+        given = _on_made_up_grid(given)
         source = _from_images([given.data], given, options, settings, jobs, notes)
         return replace(source, is_placed=False)
     return _from_array(given, options, settings, notes)
 
 
-def _as_image(given: Arguments) -> SpatialImage:
-    """The array on a grid whose voxel axes are those of its directions."""
+def _on_made_up_grid(given: Arguments) -> Arguments:
+    """The array as an image whose voxel axes are its directions', and the rest as arrays."""
     signal = real_array("data", given.data)
     if signal.ndim != 4 or given.voxel_size is None:
         raise InputError(
@@ -151,7 +151,15 @@ def _as_image(given: Arguments) -> SpatialImage:
             "the volumes, and voxel_size in mm: give those, or pass the image."
         )
     x, y, z = _voxel_size(given.voxel_size, signal.shape[:3])
-    return SpatialImage(signal, np.diag([-x, y, z, 1]))
+    space = signal.shape[:3]
+    shapes = {"mask": space, "weights": signal.shape, "grad_dev": (*space, 9)}
+    arrays = {
+        role: _matching(role, value, shape)
+        for role, shape in shapes.items()
+        if (value := getattr(given, role)) is not None and not (role == "mask" and given.auto_mask)
+    }
+    image = SpatialImage(signal, np.diag([-x, y, z, 1]))
+    return replace(given, data=image, voxel_size=None, **arrays)
 
 
 def _from_images(
@@ -200,7 +208,8 @@ def _from_images(
     scan = open_scan(inputs, notes, model=model, raw_table=raw_table, in_memory=in_memory)
     scan = apply_stages(scan, model, jobs)
     _, voxels = load_voxels(scan, jobs, lambda count: None)
-    voxels = replace(voxels, samples=voxels.stored.values)  # the file may change or go
+    if not scan.volumes:  # the file may change or go
+        voxels = replace(voxels, samples=voxels.stored.values)
     return Source(voxels, scan.raw_table, scan.table, options, notes, scan.masked, scan)
 
 

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from support import INSTRUCTION_SETS
 
+from dtifit_psd.alignment.poses import scaling
 from dtifit_psd.imaging.blur import gaussian_blur
-from dtifit_psd.imaging.interpolation import trilinear
+from dtifit_psd.imaging.interpolation import sample_with_slopes, trilinear
+from dtifit_psd.imaging.resampling import Warp, resample
+from dtifit_psd.kernel import library
 
 
 @pytest.mark.parametrize("shape", [(2, 5, 70, 150), (130, 1, 3), (4, 6, 1)])
@@ -36,3 +40,48 @@ def test_interpolation_within_and_beyond_the_grid(shape):
     expected = ndimage.map_coordinates(volumes[1].T, at, order=1, mode="nearest")
     found = trilinear(volumes.take, shape, at, first=volumes[0].size)
     np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def random_warp(shape, rng, with_field):
+    forms = rng.normal(0, 0.002, (4, 4, 4))
+    forms[:, 3] += np.eye(4) + np.outer([1, 1, 1, 0], rng.normal(0, [0.03, 0.03, 0.03, 0.5]))
+    field = rng.normal(0, 0.2, (2, *shape)).astype(np.float32) if with_field else None
+    return Warp(forms, field, rng.normal(size=4))
+
+
+@pytest.mark.parametrize("kernel", [*INSTRUCTION_SETS, library.TWIN])
+@pytest.mark.parametrize("shape", [(5, 9, 70), (12, 3, 4), (1, 6, 2)])
+@pytest.mark.parametrize("with_field", [False, True])
+def test_twin_resamplers_are_scipys_cubic_spline(monkeypatch, kernel, shape, with_field):
+    monkeypatch.setenv(library.CHOICE_VARIABLE, kernel)
+    rng = np.random.default_rng(0)
+    volume, warp = rng.random(shape, np.float32), random_warp(shape, rng, with_field)
+    *source, jacobian = warp.on_grid(shape)
+    mirrored = np.pad(volume, 20, "symmetric").astype(float)
+    expected = ndimage.map_coordinates(mirrored, np.add(source[::-1], 20)) * jacobian
+    outside = [np.abs(at - (n - 1) / 2) > n / 2 for at, n in zip(source, shape[::-1], strict=True)]
+    resample(volume, warp)
+    np.testing.assert_allclose(volume, np.where(np.any(outside, 0), np.nan, expected), atol=3e-4)
+    assert np.isfinite(volume).any()
+
+
+@pytest.mark.parametrize("kernel", INSTRUCTION_SETS)
+@pytest.mark.parametrize("shape", [(5, 6, 7), (5, 1, 2), (1, 1, 1)])
+def test_twin_samplers_give_the_same_values_and_slopes(monkeypatch, kernel, shape):
+    rng = np.random.default_rng(0)
+    volume, at = rng.random(shape, np.float32), rng.uniform(-2, 8, (3, 300)).astype(np.float32)
+    found = np.empty((2, 4, 300), np.float32)
+    for samples, choice in zip(found, (kernel, library.TWIN), strict=True):
+        monkeypatch.setenv(library.CHOICE_VARIABLE, choice)
+        sample_with_slopes(volume, at, samples)
+    np.testing.assert_allclose(*found, atol=1e-5)
+
+
+@pytest.mark.parametrize("shift", [(0, 0, 0), (0.5, 0, 0), (0.2, 0.4, 0.7)])
+def test_the_noise_that_resampling_leaves_is_foreseen(shift):
+    noise, forms = np.random.default_rng(0).standard_normal((50, 50, 50), "f4"), np.zeros((4, 4, 4))
+    forms[:, 3] = scaling(1, shift)
+    before = noise.var()
+    resample(noise, Warp(forms))
+    foreseen = Warp(forms).noise_left(np.zeros((3, 1), int))
+    assert noise[3:-3, 3:-3, 3:-3].var() / before == pytest.approx(foreseen, rel=0.02)

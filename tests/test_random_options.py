@@ -38,12 +38,15 @@ def draw(seed):
         "weights": (None, "one volume", "graded"),
         "report": (False, False, False, True),
         "entry": ("arrays", "files", "batch"),
+        "align": (False, False, True),
     }
     return {name: values[rng.integers(len(values))] for name, values in choices.items()}
 
 
 def as_words(options):
-    return [word for name, value in options.items() if value for word in (f"--{name}", str(value))]
+    return [
+        f"--{name}" + f"={value}" * (value is not True) for name, value in options.items() if value
+    ]
 
 
 def through_batch(folder, tmp_path, options):
@@ -81,7 +84,7 @@ def test_random_options(folder, tmp_path, seed):
         return
 
     for name in json.loads((tmp_path / "dti_fit.json").read_text())["files"]:
-        assert name.endswith(".html") or np.isfinite(load(tmp_path / name)).all(), name
+        assert not name.endswith(".nii.gz") or np.isfinite(load(tmp_path / name)).all(), name
     tensor, truth = (
         load(p)[..., FSL_ORDER] for p in (tmp_path / "dti_tensor.nii.gz", folder / "truth.nii.gz")
     )

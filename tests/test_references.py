@@ -60,7 +60,7 @@ def test_naming_any_reference_keeps_them_all(named):
 
 @pytest.mark.parametrize(
     ("low", "shells", "advice"),
-    [([0, 0], (700, 1400), "add 0 to it"), ([0, 90, 90, 90], (0, 1400), "add 90 to it")],
+    [([0, 0], (700, 1400), "Add 0 to it"), ([0, 90, 90, 90], (0, 1400), "Add 90 to it")],
 )
 def test_low_volumes_are_never_dropped_in_silence(low, shells, advice):
     assert advice in read(*with_low_volumes(low, {700: 12, 1400: 12}), shells=shells)[1]

@@ -26,8 +26,17 @@ STUDIES_OF_0_2_1 = [
     ("models", ["--model", "dki"]),
     ("denoised", ["--denoise", "tgv"]),
 ]
-# Internal functions and classes that nothing used, by their released paths.
-REMOVED: set[str] = set()
+# Internal functions and classes that nothing uses, by their released paths.
+REMOVED = {
+    f"dtifit_psd.qc.motion.{module}.{name}"
+    for module, names in {
+        "gradient_effects": "gradient_effects contrast_jitter",
+        "points": "followed_axes cells_near_tissue cropped_to Points",
+        "registration": "AlignedShell align_shell ShellLink",
+        "tracking": "Track contrast_groups anchor_shell track",
+    }.items()
+    for name in names.split()
+}
 FSL_FILES = {"FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3"}
 
 

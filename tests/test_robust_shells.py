@@ -110,4 +110,4 @@ def test_a_shell_without_weight_does_not_stop_the_judging():
     data[:, 7] *= 0.2
     result = fit(data, bvals, bvecs, method="robust", weights=bvals < 2000)
     assert result.outliers[:, 7].mean() > 0.95
-    assert not result.outliers[:, bvals == 2000].any()
+    assert result.volumes_used.tolist() == np.flatnonzero(bvals < 2000).tolist()

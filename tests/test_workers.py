@@ -117,11 +117,12 @@ def fail_on_some(number):
 
 
 def test_a_failure_or_a_death_costs_only_its_own_task():
+    others = set(multiprocessing.active_children())
     results = dict(run_tasks(fail_on_some, int, 7, 2))
     assert isinstance(results.pop(2), WorkerLost)
     assert isinstance(results.pop(4), ZeroDivisionError)
     assert results == {0: -3, 1: -4, 3: -12, 5: 12, 6: 6}
-    assert not multiprocessing.active_children()
+    assert set(multiprocessing.active_children()) <= others
 
 
 V1, V2 = "4:cpu,cpuacct:/job/step\n3:memory:/job/step\n", "0::/job/step\n"

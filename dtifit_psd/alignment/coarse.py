@@ -68,7 +68,7 @@ class CoarseSeries:
             for row, ratio in zip(rows, ratios, strict=True):
                 if (known := ratio[np.isfinite(ratio)]).size:
                     is_dark = ratio <= DROPOUT * quantiles(known, 0.7)
-                    self.volumes[row, full[is_dark]] = np.nan
+                    self.volumes[row, slice(None) if is_dark.all() else full[is_dark]] = np.nan
 
     @np.errstate(all="ignore")
     def normalise(self, slope: float, intercept: float) -> None:

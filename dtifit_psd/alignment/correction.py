@@ -25,9 +25,10 @@ from dtifit_psd.threads import map_on_threads
 # Tuned on still twins of planted scans: their contrast alone lets the poses remove up to about this
 # share of the residuals' variance, over the number of volumes in a group.
 CHANCE_IMPROVEMENT = 2.5
-# These are chosen, the last two in voxels.
+# These are chosen.
 LEAST_IMPROVEMENT = 0.03
-LEAST_WITHIN, LEAST_BETWEEN = 0.035, 0.3  # mean displacements within a group, and between groups
+LEAST_WITHIN, LEAST_BETWEEN = 0.035, 0.3  # voxels of displacement within a group, and between two
+SURE_AGREEMENT = 0.4  # of a link that alone decides; at an SNR of 1, false ones reach 0.32
 MOSTLY_LOCATED = 0.5  # of the volumes
 MOSTLY_PRESENT = 0.8  # of a resampled value
 
@@ -65,7 +66,7 @@ def _is_worth_correcting(found: Registration, motion: Motion, voxel_width: float
     for rows in found.acquisition.groups:
         mean = moves[rows].mean(axis=0)
         within.append(np.linalg.norm(moves[rows] - mean, axis=1).mean(axis=1))
-        if rows[0] in found.links:
+        if (link := found.links.get(rows[0])) and link.agreement > SURE_AGREEMENT:
             between = max(between, np.linalg.norm(mean - anchor, axis=0).mean())
     by_chance = max(CHANCE_IMPROVEMENT / len(found.anchor), LEAST_IMPROVEMENT)
     is_real = found.improvement > by_chance and np.concatenate(within).mean() > LEAST_WITHIN
@@ -144,7 +145,11 @@ def turned_table(table: GradientTable, poses: Poses, grid: Grid) -> GradientTabl
 
 def correct(volumes: Volumes, alignment: Alignment, jobs: int, tick: Tick) -> Volumes:
     """The volumes, resampled in place, with their turned table."""
-    assert alignment.poses
-    forms = alignment.poses.forms(scaling(volumes.grid.voxel_size))
-    resample_volumes(volumes, [Warp(each) for each in forms], jobs, tick)
-    return volumes._replace(table=turned_table(volumes.table, alignment.poses, volumes.grid))
+    assert alignment.poses and alignment.anatomy
+    size = volumes.grid.voxel_size
+    warps = [Warp(forms) for forms in alignment.poses.forms(scaling(size))]
+    resample_volumes(volumes, warps, jobs, tick)
+    tissue = (tissue_points(alignment.anatomy) / size[:, None]).astype(int)
+    table = turned_table(volumes.table, alignment.poses, volumes.grid)
+    noise_left = np.array([warp.noise_left(tissue) for warp in warps])
+    return volumes._replace(table=replace(table, noise_left=noise_left))

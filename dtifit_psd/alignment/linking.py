@@ -25,7 +25,7 @@ MOST_STEPS, SETTLED = 8, 0.01  # the latter of the blur's width
 FEWEST_PATCHES = 30
 LEAST_UNEXPLAINED = 0.2  # added to 1 − ρ², so that a few perfect patches do not decide
 OVER_RELAXATION = 1.5  # Gauss-Newton's curvature is too large where the contrasts differ
-LEAST_AGREEMENT = 0.3  # the mean ρ² that shows shared anatomy
+LEAST_AGREEMENTS = (0.3, 0.5)  # the mean ρ² that shows shared anatomy: inside, and on the outline
 OVERLAP = 1.5  # patches overlap, which makes their standard errors this much too small
 
 

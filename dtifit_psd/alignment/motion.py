@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtifit_psd.alignment.acquisition import Acquisition
+from dtifit_psd.alignment.acquisition import DARK_FLUID_B, Acquisition
 from dtifit_psd.alignment.coarse import CoarseSeries
 from dtifit_psd.alignment.poses import SHIFT, TURN, Poses, evaluate, rotation_vectors
 from dtifit_psd.alignment.registration import Registration, register
@@ -17,11 +17,13 @@ from dtifit_psd.imaging.subsampling import median, scattered
 SHIFT_LIMIT = 0.7  # voxels; under one, to leave room for the margin
 LEAST_SHIFT_LIMIT = 0.015  # of the radius, for images interpolated to tiny voxels
 ROTATION_LIMIT = 2.0  # degrees
+LEAST_TURN = 0.25  # cells, at the radius; in a thin cord, two degrees move nothing
 MARGIN = 3.0  # standard errors by which a movement must pass a limit
-LINK_BIAS = 0.15  # cells, by which another contrast can seem to move a volume
+LINK_BIAS = 0.15  # cells, by which bright fluid can seem to move a volume
 # A volume is located if it correlates this well with its prediction, and so does its group.
 LEAST_CORRELATION, LEAST_USUAL_CORRELATION = 0.6, 0.8
-MISMATCHED = 3.0  # times the usual scatter about the prediction
+# It is also lost if it scatters this many times as much as usual, unless it correlates this well.
+MISMATCHED, CLOSE_CORRELATION = 3.0, 0.95
 MOST_POINTS = 300  # for a mean over the tissue
 # Tuned on the public scans, where those that need no correction stay under 0.85.
 EDDY_LIMIT = 1.0  # voxels
@@ -93,13 +95,14 @@ def _errors(found: Registration) -> tuple[np.ndarray, np.ndarray]:
         elif not median(np.nan_to_num(correlation)) >= LEAST_USUAL_CORRELATION:
             errors[rows] = np.inf
         else:
-            is_lost = (found.scatter[rows] > MISMATCHED) | (correlation < LEAST_CORRELATION)
+            least = np.where(found.scatter[rows] > MISMATCHED, CLOSE_CORRELATION, LEAST_CORRELATION)
+            is_lost = correlation < least
             strays[rows] = is_lost & np.isfinite(found.scatter[rows])
             errors[rows[is_lost | np.isnan(found.scatter[rows])]] = np.inf
         if link:
-            errors[rows] = (
-                np.hypot(errors[rows], link.errors) + LINK_BIAS * anatomy.cell_width / MARGIN
-            )
+            is_unlike = found.acquisition.bvals[rows].max() < DARK_FLUID_B
+            bias = is_unlike * LINK_BIAS * anatomy.cell_width
+            errors[rows] = np.hypot(errors[rows], link.errors) + bias / MARGIN
     errors *= np.where(np.isfinite(errors), anatomy.is_free, 1)
     return errors / np.repeat([1, anatomy.radius], 3), strays
 
@@ -119,7 +122,8 @@ def judge_motion(found: Registration, grid: Grid) -> Motion | None:
         return None
     positions, located = head_positions(found.poses, anatomy.centre), np.flatnonzero(is_located)
     shift_limits = np.maximum(SHIFT_LIMIT * grid.voxel_size, LEAST_SHIFT_LIMIT * anatomy.radius)
-    limits = np.append(shift_limits, np.full(3, np.radians(ROTATION_LIMIT)))
+    turn_limit = max(np.radians(ROTATION_LIMIT), LEAST_TURN * anatomy.cell_width / anatomy.radius)
+    limits = np.append(shift_limits, np.full(3, turn_limit))
     relative, margins = positions[located] / limits, MARGIN * errors[located] / limits
     rows = range(len(located))
     usual = max(rows, key=lambda row: (_separations(relative, 0 * margins, row) < 0.5).sum())

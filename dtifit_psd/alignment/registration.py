@@ -12,7 +12,7 @@ import numpy as np
 
 from dtifit_psd.alignment.acquisition import Acquisition
 from dtifit_psd.alignment.coarse import CoarseSeries
-from dtifit_psd.alignment.linking import LEAST_AGREEMENT, Link, choose_patches
+from dtifit_psd.alignment.linking import LEAST_AGREEMENTS, Link, choose_patches
 from dtifit_psd.alignment.poses import EDDY, EDDY_TERMS, FIRST_ORDER, GAIN, HEAD, SHIFT, Poses
 from dtifit_psd.alignment.prediction import Comparison, Predictor
 from dtifit_psd.alignment.scales import Anatomy, Scale
@@ -26,12 +26,12 @@ class Level(NamedTuple):
     most_steps: int
 
 
-# Tuned on planted motion: the levels, the least blur in cells, and the least error in mm of a link.
+# Tuned on planted motion: the levels, the least blur in cells, the least error in mm of a link, and
+# how many of a level's points there are to one of its patches.
 LEVELS = (Level(0.14, 1200, 10), Level(0.065, 2000, 4), Level(0.02, 4000, 4))
-LEAST_BLUR, LINK_ERROR = 0.42, 0.17
+LEAST_BLUR, LINK_ERROR, POINTS_A_PATCH = 0.42, 0.1, 4
 # These are chosen.
 SETTLED = 0.02  # of the blur: a shorter step ends a level
-POINTS_A_PATCH = 8
 FAR = 0.15  # of the radius: a volume whose centre is further off starts from there
 
 
@@ -100,7 +100,8 @@ class Search:
         if not others:
             return
         self.links = {}
-        for patches in choose_patches(scale, self.anchor, others[0], count):
+        choices = choose_patches(scale, self.anchor, others[0], count)
+        for patches, least_agreement in zip(choices, LEAST_AGREEMENTS, strict=True):
             unlinked = [rows for rows in others if rows[0] not in self.links]
             if not (unlinked and patches.cells.size):
                 continue
@@ -108,7 +109,7 @@ class Search:
             positions = self.unknowns @ apparent(self.unknowns.shape[1], self.axis)
             for rows in unlinked:
                 link = patches.link(target, rows, self.unknowns, self.axis)
-                if link and link.agreement >= LEAST_AGREEMENT:
+                if link and link.agreement >= least_agreement:
                     place = self._against_anchor(rows) @ positions + link.change
                     self.links[rows[0]] = link._replace(change=place)
 

@@ -26,9 +26,7 @@ class EstimatorSettings:
     denoise: str | None = field(default=None, kw_only=True)
     denoise_strength: float | None = field(default=None, kw_only=True)  # None: from the data
     align: bool = field(default=False, kw_only=True)
-    phase_axis: str | None = field(
-        default=None, kw_only=True
-    )  # None: the scan's own, or its data's
+    phase_axis: str | None = field(default=None, kw_only=True)  # None: the scan's own
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)

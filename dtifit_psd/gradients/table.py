@@ -61,6 +61,7 @@ class GradientTable:
     guessed_units: str | None = None  # how b was read, where that was a guess other than s/mm²
     name: str = "bvals"  # for messages
     bvecs_name: str = "bvecs"
+    noise_left: np.ndarray | None = None  # the share of each one's variance, after resampling
 
     @property
     def reference(self) -> np.ndarray:

@@ -10,6 +10,9 @@ import numpy as np
 
 from dtifit_psd.kernel import library, warp
 
+# Derived: midway between voxels, the squares of the cardinal cubic spline's weights sum to this.
+NOISE_MIDWAY = 0.756
+
 
 class Warp(NamedTuple):
     """Where each voxel v = (x, y, z, 1) takes its value from, and by what that is multiplied.
@@ -22,13 +25,22 @@ class Warp(NamedTuple):
     field: np.ndarray | None = None  # float32 (2, z, y, x): values, and slopes
     direction: np.ndarray = np.zeros(4)
 
-    def on_grid(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The coordinates and the Jacobian, (4, z, y, x)."""
-        voxels = np.vstack([np.indices(shape).reshape(3, -1)[::-1], np.ones(np.prod(shape))])
-        values = np.einsum("kiv,iv->kv", self.forms @ voxels, voxels).reshape(4, *shape)
+    def at(self, voxels: np.ndarray) -> np.ndarray:
+        """The coordinates and the Jacobian, (4, any), at whole `voxels` (3, any), with x first."""
+        extended = np.vstack([voxels, np.ones(voxels.shape[1])])
+        values = np.einsum("kiv,iv->kv", self.forms @ extended, extended)
         if self.field is not None:
-            values += self.direction[:, None, None, None] * self.field[[0, 0, 0, 1]]
+            values += self.direction[:, None] * self.field[:, *voxels[::-1]][[0, 0, 0, 1]]
         return values
+
+    def on_grid(self, shape: tuple[int, ...]) -> np.ndarray:
+        """As `at`, for every voxel: (4, z, y, x)."""
+        return self.at(np.indices(shape).reshape(3, -1)[::-1]).reshape(4, *shape)
+
+    def noise_left(self, voxels: np.ndarray) -> float:
+        """The mean share of white noise's variance that interpolation leaves in these voxels."""
+        along_axes = 1 - (1 - NOISE_MIDWAY) * np.sin(np.pi * self.at(voxels)[:3]) ** 2
+        return float(along_axes.prod(axis=0).mean())
 
 
 def _spline_coefficients(volume: np.ndarray) -> np.ndarray:

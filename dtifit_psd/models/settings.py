@@ -52,6 +52,8 @@ class FitSettings(EstimatorSettings):
         name = (remedy.option or "").removeprefix("--").replace("-", "_")
         if remedy.value is None or not hasattr(self, name):
             return True
+        if getattr(self, name) == remedy.value:  # it has been taken already
+            return False
         try:
             spec = replace(self, **{name: remedy.value}).spec
         except SettingError:

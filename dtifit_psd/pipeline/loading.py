@@ -10,7 +10,7 @@ from dtifit_psd.io import companions
 from dtifit_psd.io.streaming import Consumer, scaled, stream_volumes
 from dtifit_psd.io.voxels import SamplesOnDisk, Tick, read_signal, read_voxels
 from dtifit_psd.pipeline.scan import Scan
-from dtifit_psd.pipeline.voxels import Voxels
+from dtifit_psd.pipeline.voxels import Samples, SamplesInVolumes, Voxels
 
 
 def mean_weighted_image(scan: Scan, index: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ def _in_brain(scan: Scan, index: np.ndarray, samples: np.ndarray) -> np.ndarray:
 
 def _take_samples(
     scan: Scan, volumes: Volumes, watch: Consumer | None
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Samples]:
     signal, index = volumes.signal.reshape(len(volumes.signal), -1), scan.mask_index
     for row, volume in enumerate(signal):
         if watch:
@@ -40,7 +40,7 @@ def _take_samples(
         if scan.inputs.auto_mask and inside.any():
             inside &= _in_brain(scan, np.arange(len(inside)), signal)
         index = np.flatnonzero(inside)
-    return index, signal.take(index, axis=1)
+    return index, SamplesInVolumes(signal, index)
 
 
 def _keep_brain(
@@ -55,7 +55,9 @@ def _keep_brain(
 
 def _read_samples(
     scan: Scan, jobs: int, tick: Tick, watch: Consumer | None
-) -> tuple[np.ndarray, np.ndarray | SamplesOnDisk]:
+) -> tuple[np.ndarray, Samples]:
+    if scan.volumes:
+        return _take_samples(scan, scan.volumes, watch)
     image, used, index = scan.image, scan.table.used, scan.mask_index
     if index is None:
         index, samples = read_signal(image, used, jobs, tick, watch)
@@ -71,7 +73,7 @@ def _read_samples(
 
 def _read_joined_samples(
     scan: Scan, jobs: int, tick: Tick, watch: Consumer | None
-) -> tuple[np.ndarray, np.ndarray | SamplesOnDisk, bool]:
+) -> tuple[np.ndarray, Samples, bool]:
     """As `_read_samples`, and whether the series were found to differ in gain."""
     from dtifit_psd.pipeline.references import ReferenceComparison
 
@@ -96,11 +98,9 @@ def load_voxels(
     """
     image, used = scan.image, scan.table.used
     gains_differ = False
-    samples: np.ndarray | SamplesOnDisk
+    samples: Samples
     show = None if watch is None else lambda row, volume: watch(row, scan.marked(row, volume))
-    if scan.volumes:
-        index, samples = _take_samples(scan, scan.volumes, show)
-    elif image.series:
+    if image.series:
         index, samples, gains_differ = _read_joined_samples(scan, jobs, tick, show)
     else:
         index, samples = _read_samples(scan, jobs, tick, show)

@@ -4,6 +4,7 @@ import numpy as np
 
 from dtifit_psd.alignment.acquisition import Acquisition
 from dtifit_psd.alignment.coarse import CoarseSeries
+from dtifit_psd.alignment.motion import LEAST_USUAL_CORRELATION
 from dtifit_psd.alignment.registration import register
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.blur import gaussian_blur
@@ -49,7 +50,8 @@ def _compare(first: np.ndarray, other: np.ndarray, size: np.ndarray) -> tuple[fl
     if not (found := register(coarse, Acquisition.of_references(2))):
         return gain, 0.0, misfit > SAME_SHAPE
     shifts = found.poses.relative_to(0).displacements(voxels * size[:, None])[1]
-    if not (aligned := match(shifts))[1] < EXPLAINED * misfit:
+    has_anatomy = found.correlation.min() >= LEAST_USUAL_CORRELATION
+    if not (has_anatomy and (aligned := match(shifts))[1] < EXPLAINED * misfit):
         return gain, 0.0, misfit > SAME_SHAPE
     distance = float(np.sqrt(np.square(shifts).sum(axis=0).mean()))
     moved = distance > SAME_POSITION * np.median(size)

@@ -18,7 +18,7 @@ from dtifit_psd.pipeline.chunks import Job
 from dtifit_psd.pipeline.passes import fit_in_chunks
 from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.pipeline.scan import Scan
-from dtifit_psd.pipeline.voxels import Voxels
+from dtifit_psd.pipeline.voxels import SamplesInVolumes, Voxels
 
 
 @np.errstate(over="ignore")
@@ -54,9 +54,8 @@ def _plain_fa(scan: Scan, volumes: Volumes, jobs: int) -> np.ndarray:
     job = Job(build_design(volumes.table, FitSettings()), ("FA",), masked=True)
     fa = np.zeros(volumes.grid.size, np.float32)
     if index.size:
-        fa[index] = fit_in_chunks(job, Voxels(signal.take(index, axis=1), index), jobs).maps["FA"][
-            0
-        ]
+        voxels = Voxels(SamplesInVolumes(signal, index), index)
+        fa[index] = fit_in_chunks(job, voxels, jobs).maps["FA"][0]
     return fa
 
 

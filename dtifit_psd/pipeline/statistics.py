@@ -21,7 +21,9 @@ def count_voxels(fitted: Fitted, name: str, notes: Notes) -> dict[str, int]:
             "samples. Check the image, the mask and any weights in a viewer."
         )
     # Those lost to fill are counted in the summary, and have a warning of their own when many.
-    if failed := counts["failed"] - fitted.summary.counts["failed_for_fill"]:
+    # Nor is it a fault that a head which moved has left the view somewhere.
+    explained = sum(fitted.summary.counts[cause] for cause in ("failed_for_fill", "out_of_view"))
+    if failed := counts["failed"] - explained:
         text = "voxels could not be fitted, for lack of usable samples, and are zero (status 16)"
         notes.about_scan("failed-voxels", name, f"{failed:,} {text}")
     if uncertified := counts["uncertified"]:

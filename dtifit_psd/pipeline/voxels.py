@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from math import prod
+from types import EllipsisType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,11 +16,24 @@ if TYPE_CHECKING:
 Rows = dict[str, np.ndarray]  # each (components, voxels)
 
 
+class SamplesInVolumes:
+    """Stands in for the columns `index` of flat volumes, which spares a second copy of a scan."""
+
+    def __init__(self, volumes: np.ndarray, index: np.ndarray) -> None:
+        self.volumes, self.index = volumes, index
+
+    def __getitem__(self, key: tuple[EllipsisType, slice | np.ndarray]) -> np.ndarray:
+        return self.volumes.take(self.index[key[1]], axis=1)
+
+
+Samples = np.ndarray | SamplesOnDisk | SamplesInVolumes
+
+
 @dataclass(frozen=True)
 class Voxels:
     """What there is to fit. The arrays that `part` cuts have voxels along their last axis."""
 
-    samples: np.ndarray | SamplesOnDisk
+    samples: Samples
     numbers: np.ndarray  # in the grid, with its first axis fastest
     weights: np.ndarray | None = None
     grad_dev: np.ndarray | None = None

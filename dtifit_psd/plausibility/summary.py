@@ -60,6 +60,15 @@ def _not_finite(fit: VoxelFit) -> int:
     return int(np.count_nonzero(~np.isfinite(values[:, altered])))
 
 
+def _out_of_view(fit: VoxelFit) -> int:
+    """The voxels of a resampled scan that failed for absent samples, rather than for zeros."""
+    if fit.design.table.noise_left is None:
+        return 0
+    failed = ~fit.fitted
+    failed[fit.chunk.screened.fill_voxels] = False
+    return int(np.isnan(fit.chunk.as_stored.values[:, failed]).any(axis=0).sum())
+
+
 def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> SampleSummary:
     """`numbers` are the chunk's voxels' in the grid, so no chunk decides the subsample."""
     screened = fit.chunk.screened
@@ -72,6 +81,7 @@ def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> Sampl
         wrapped_negative=wrapped_negative,
         clipped=clipped,
         failed_for_fill=int(np.count_nonzero(~fit.fitted[screened.fill_voxels])),
+        out_of_view=_out_of_view(fit),
         implausible=int(np.count_nonzero(fit.implausible)),
     )
     picked = np.flatnonzero(numbers.astype(np.uint32) * GOLDEN < share * 2.0**32)

@@ -76,12 +76,15 @@ def sample_weights(fit: VoxelFit) -> np.ndarray | None:
     """Each sample's precision relative to a typical one's, (volumes, voxels); None for all ones.
 
     That is the user's weights, scaled to a mean of 1 over the samples kept, times the
-    probability that the sample is no outlier.
+    probability that the sample is no outlier. A resampled volume has less noise than it was
+    acquired with, and so more weight.
     """
     weights, outlier_probability = None, fit.estimate.outlier_probability
     if (final_weights := fit.observations.sample_weights) is not None:
         weights = (final_weights > 0) * (1.0 if fit.chunk.weights is None else fit.chunk.weights)
         weights = weights * (np.count_nonzero(weights, axis=0) / weights.sum(axis=0))
+    if (noise_left := fit.design.table.noise_left) is not None:
+        weights = (np.ones(len(fit.fitted)) if weights is None else weights) / noise_left[:, None]
     if outlier_probability is None:
         return weights
     return (1 - np.abs(outlier_probability, dtype=float)) * (1 if weights is None else weights)
