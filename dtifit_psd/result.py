@@ -16,7 +16,7 @@ from dtifit_psd.models import DECLARED_MAPS, MODELS, own_maps
 from dtifit_psd.models.map_choice import EVERY_MAP, choose_maps, needs_alignment
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted, Job
-from dtifit_psd.pipeline.passes import maps_from_parameters
+from dtifit_psd.pipeline.passes import check_noise, maps_from_parameters
 from dtifit_psd.pipeline.request import Outputs
 from dtifit_psd.pipeline.run import obtainable_outputs, plan_job, whole_maps, write_fit
 from dtifit_psd.pipeline.voxels import Rows
@@ -62,6 +62,11 @@ class Origin:
             self.arrays[name] = self.spread(rows[0] if len(rows) == 1 else rows)
 
     def rows(self, job: Job) -> Rows:
+        notes, known = self.source.notes, len(self.source.notes.warnings)
+        if not self.settings.denoise:  # which was checked with the fit
+            check_noise(job, self.source.voxels, self.source.name, notes)
+        for text in notes.warnings[known:]:
+            warnings.warn(text, InputWarning, stacklevel=4)
         return maps_from_parameters(job, self.source.voxels, self.fitted.kept, self.jobs)
 
     def array(self, name: str) -> np.ndarray:

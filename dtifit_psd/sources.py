@@ -241,13 +241,17 @@ def _automatic_mask(
 
     if signal.ndim != 4:
         raise InputError(f'mask="auto" needs 3D volumes, and data has shape {signal.shape}.')
-    mean = mean_of_present(
-        signal[..., n]
-        if weights is None
-        else np.where(weights[..., n] == 0, np.nan, signal[..., n])
-        for n in table.used[~table.reference]
-    )
-    return brain_mask(mean, voxel_size, notes, "data")
+
+    def mean(rows: np.ndarray) -> np.ndarray:
+        return mean_of_present(
+            signal[..., n]
+            if weights is None
+            else np.where(weights[..., n] == 0, np.nan, signal[..., n])
+            for n in table.used[rows]
+        )
+
+    reference = mean(table.reference) if table.reference.any() else None
+    return brain_mask(mean(~table.reference), voxel_size, notes, "data", reference)
 
 
 def _samples_inside(signal: np.ndarray, inside: np.ndarray) -> np.ndarray:

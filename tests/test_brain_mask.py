@@ -6,10 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
-from support import REAL, arrays, load, needs_real_scans
+from support import REAL, Fit, arrays, load, needs_real_scans, save
 
 from dtifit_psd.imaging import morphology
 from dtifit_psd.imaging.brain_mask import brain_mask
+from dtifit_psd.imaging.mask_coverage import missing_share
 from dtifit_psd.notes import Notes
 
 HEADS = ("canon", "philips", "prisma", "siemens", "uih", "xa30")
@@ -23,10 +24,10 @@ def ball(x, radius):
     return sum((axis - at) ** 2 for axis, at in zip(grid, (x, 24, 22), strict=True)) < radius**2
 
 
-def masked(image, voxel_size=SIZE, noise=10):
+def masked(image, voxel_size=SIZE, noise=10, reference=None):
     notes, rng = Notes(), np.random.default_rng(0)
     image = np.abs(image + rng.normal(0, noise, image.shape))
-    return brain_mask(image, voxel_size, notes, "scan.nii"), "".join(notes.warnings)
+    return brain_mask(image, voxel_size, notes, "scan.nii", reference), "".join(notes.warnings)
 
 
 @given(seeds, shapes)
@@ -42,6 +43,12 @@ def test_morphology_agrees_with_scipy(seed, shape):
     same(morphology.dilate(mask, 2), ndimage.binary_dilation(mask, iterations=2))
     plane = ndimage.generate_binary_structure(2, 1)[:, None]
     same(morphology.fill_planes(mask, 1), ndimage.binary_fill_holes(mask, plane))
+    spacing = rng.uniform(1, 3, 3)
+    near = morphology.within_distance(seeds := image > 0.97, 4, spacing)
+    distances = ndimage.distance_transform_edt(~seeds, spacing) if seeds.any() else image + 9
+    assert near[distances < 3.95].all()
+    assert not near[distances > 4.05].any()
+    same(morphology.majority(mask, 3), ndimage.median_filter(mask, 3))
     labels, largest = ndimage.label(mask)[0], morphology.largest_part(mask)
     assert largest.sum() == np.bincount(labels[mask], minlength=1).max()
     assert len(set(labels[largest])) == mask.any()
@@ -58,7 +65,8 @@ def test_shrinking_and_enlarging_shift_nothing(step):
 def test_a_head_is_found_with_its_ventricles_and_without_a_warning(voxel_size):
     brain = ball(24, 17)
     mask, said = masked(400.0 * (brain & ~ball(24, 6)), voxel_size)
-    assert mask[brain].all()
+    assert mask[ball(24, 16.5)].all()
+    assert mask[brain].mean() > 0.995
     assert not mask[~ball(24, 19.5)].any()
     assert said == ""
 
@@ -79,7 +87,7 @@ def test_a_brain_parted_by_dark_slices_is_mentioned():
 @pytest.mark.parametrize(
     ("image", "scale", "reason"),
     [
-        (400.0 * ball(24, 17), 0.05, "holds 0.00018 litres"),
+        (400.0 * ball(24, 17), 0.05, "holds 0.00016 litres"),
         (400.0 * ball(24, 17), 10, "litres, and an adult's"),
         (400.0 * ball(24, 17)[:, :, 20:24], 1, "x4 voxels"),
         (400.0 * ball(24, 19)[:, :, 17:28], 1, "only 44 mm thick"),
@@ -109,9 +117,59 @@ def test_a_small_object_in_zeros_is_found():
 def test_only_the_real_scans_that_are_no_whole_head_get_a_warning(name):
     data, bvals, _ = arrays(REAL / name)
     voxel_size = nib.load(REAL / name / "dwi.nii.gz").header.get_zooms()[:3]
-    mask, said = masked(data[..., bvals > 50].mean(axis=3), voxel_size, noise=0)
+    mask, said = masked(
+        data[..., bvals > 50].mean(axis=3), voxel_size, 0, data[..., bvals <= 50].mean(axis=3)
+    )
     reason = "leaves out about" if name == "muscle_calf" else "expects a whole human head"
     assert said == "" if name.startswith(HEADS) else reason in said
     if name.startswith("prisma"):
         from_bet = load(REAL / name / "mask.nii.gz") > 0
-        assert 2 * (mask & from_bet).sum() / (mask.sum() + from_bet.sum()) >= 0.96
+        assert from_bet[mask].mean() > 0.99  # which is wider, by about a voxel all round
+        assert mask[ndimage.binary_erosion(from_bet, iterations=3)].mean() > 0.995
+    if name == "philips_mb2":  # the face and neck would add half as much again
+        assert 1.35 < mask.sum() * np.prod(voxel_size) / 1e6 < 1.75
+    if name == "philips_bangalore":
+        assert not mask[[48, 80], 101, 25].any()  # the eyes
+
+
+def head():
+    """A brain, a bright scalp round it, and an eye on a stalk."""
+    image = 400.0 * ball(24, 16) + 250 * (ball(24, 21) & ~ball(24, 19)) + 400 * ball(51, 5)
+    image[39:48, 23:25, 21:23] = 400
+    return image
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("ends", [(1, 1), (0.15, 1), (1, 0.15)])
+def test_the_mask_ends_at_the_brain_under_any_bias(axis, ends):
+    bias = np.geomspace(*ends, 44)[np.indices(SHAPE)[axis].clip(max=43)]
+    mask = masked(head() * bias, noise=3)[0]
+    assert mask[ball(24, 15.5)].all()
+    assert mask[~ball(24, 17.5)].sum() < 0.005 * mask.sum()
+
+
+def test_a_small_head_gets_the_mask_of_a_large_one():
+    np.testing.assert_array_equal(masked(head(), SIZE / 8)[0], masked(head())[0])
+
+
+def test_a_given_mask_may_be_tight_or_wide_but_not_bitten():
+    image = head() * ~ball(24, 5)
+    for sound in (ball(24, 14.5), ball(24, 22), ball(24, 16) & ~ball(24, 5)):
+        assert missing_share(sound, image, SIZE) < 0.005
+    assert missing_share(ball(24, 16) & (np.indices(SHAPE)[1] < 24), image, SIZE) > 0.4
+    assert missing_share(ball(24, 8)[:, :, 20:24], image[:, :, 20:24], SIZE) is None
+
+
+@needs_real_scans
+def test_the_report_says_when_a_given_mask_lacks_part_of_the_brain(tmp_path):
+    def verdict(mask):
+        found = Fit(tmp_path, folder / "dwi.nii.gz", "--mask", mask, "--maps", "FA", "--report")
+        return found.record["quality"]["verdict"], found.said
+
+    folder = REAL / "prisma_ortho"
+    assert verdict(folder / "mask.nii.gz")[0] == "good"
+    bitten = load(folder / "mask.nii.gz")
+    bitten[36:, :32] = 0
+    level, said = verdict(save(tmp_path / "m.nii", bitten, nib.load(folder / "mask.nii.gz").affine))
+    assert level == "caution"
+    assert "m.nii: the mask lacks about 2" in said

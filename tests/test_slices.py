@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import REAL, Fit, needs_real_scans, write_scan
+from support import REAL, Fit, needs_real_scans, save, write_scan
 
 from dtifit_psd.phantom import Phantom, gradient_scheme, rician
 
@@ -71,11 +71,31 @@ def test_a_slice_that_has_no_weight_is_not_blamed(tmp_path):
     assert blame(tmp_path, dwi, "--weights", tmp_path / "outliers.txt")[0] == ""
 
 
+@pytest.mark.parametrize("shells", [{0: 1, 1000: 12}, {0: 3, 1000: 16, 2500: 20}])
+@pytest.mark.parametrize("slices", [[10], [10, 11]])
+def test_a_hole_in_a_slice_is_blamed_on_its_own_volume(tmp_path, shells, slices):
+    data, bvals, bvecs = head(shells)
+    data[10:17, 12:19, slices, 7] *= 0.25
+    said, _ = blame(tmp_path, write_scan(tmp_path, data, bvals, bvecs))
+    assert re.search(rf"{len(slices)} slices? of volume 7, most in part of slice 1[01] ", said)
+
+
+def test_a_bright_patch_and_a_patch_without_weight_are_no_holes(tmp_path):
+    data, bvals, bvecs = head({0: 1, 1000: 12})
+    data[10:17, 12:19, 6, 3] *= 2.2
+    data[10:17, 12:19, 12, 7] *= 0.2
+    weights = np.ones_like(data)
+    weights[10:17, 12:19, 12, 7] = 0
+    dwi = write_scan(tmp_path, data, bvals, bvecs)
+    assert "part of" not in blame(tmp_path, dwi, "--weights", save(tmp_path / "w.nii", weights))[0]
+
+
 @needs_real_scans
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("siemens_sag_ap", "1 slice of volume 8,"),
+        ("canon61_sag_all", "part of slice 25 of volume 4 "),
+        ("prisma_pitch", None),
         ("slicer_451_nhdr", None),
         ("vt_dki_nrrd", None),
         ("dib_liquid_crystal", None),

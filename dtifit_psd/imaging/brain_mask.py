@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from dtifit_psd.imaging import morphology
+from dtifit_psd.imaging import brain_outline, morphology
+from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import Notes, Remedy, name_shape
 
 # The sizes and limits here are chosen, and are tested on real heads in tests/test_brain_mask.py.
-WORKING_VOXELS = 100_000  # the mask is found on a grid of about this size
+WORKING_VOXELS = 100_000  # the brain is found on a grid of about this size
 MEDIAN_WIDTH = 5  # in voxels of that grid
 BRIDGE_RADIUS = 2  # likewise
-RIM_THRESHOLD = 0.9  # of the core's threshold; the brain's edge is dimmer, but so is the neck
+OUTLINE_VOXELS = 600_000  # and its edge on one of about this size, in a box round it
+ADULT_SECTION = 18_000.0  # mm²: the largest section of a brain
+STEEP = 2.0  # the ratio of the brightness on one side of the brain to that on the other
+MARGIN = 16.0  # of that box, in mm of an adult's head
 
 # Shares of the tissue that may be left out. Face and neck can be a tenth of it, but they are
 # neither as bright as the brain nor apart from it.
@@ -26,26 +30,35 @@ REMEDIES = (
 
 
 def brain_mask(
-    image: np.ndarray, voxel_size: np.ndarray | None, notes: Notes | None = None, name: str = "data"
+    image: np.ndarray,
+    voxel_size: np.ndarray | None,
+    notes: Notes | None = None,
+    name: str = "data",
+    reference: np.ndarray | None = None,
 ) -> np.ndarray:
     """Mask the mean diffusion-weighted `image` (3D), in which scalp and eyes are already dark.
 
-    `voxel_size` is in mm, or None if unknown. With `notes`, it warns about the scan `name` if the
-    mask leaves out much tissue, or if the image is no whole head.
+    The mean `reference` image adds the fluid on the brain. `voxel_size` is in mm, or None if
+    unknown. With `notes`, it warns about the scan `name` if the mask leaves out much tissue, or if
+    the image is no whole head.
     """
     sizes = np.ones(3) if voxel_size is None else np.asarray(voxel_size, float)
-    spacing = (image.size * sizes.prod() / WORKING_VOXELS) ** (1 / 3)
-    step = np.maximum(np.rint(spacing / sizes), 1).astype(int)
-    coarse = _compress(morphology.box_mean(image, step, step))
+    step = _steps(image.shape, sizes, WORKING_VOXELS)
+    coarse = np.ascontiguousarray(_compress(morphology.box_mean(_positive(image), step, step)))
     if coarse.min() == coarse.max():
         mask = image > 0
         concerns = [_not_a_head("the image has no dark background")]
     else:
+        brain, spacing = _coarse_brain(coarse, sizes * step)
+        if (evened := _without_slope(coarse, brain)) is not None:
+            brain, spacing = _coarse_brain(coarse := evened, sizes * step)
         threshold = _otsu_threshold(coarse)
-        brain = _find_brain(coarse, threshold)
         mask = morphology.enlarge(brain, step, image.shape) > 0.5
+        if mask.any():
+            mask = _to_the_edge(image, reference, mask, spacing / step)
+        kept = morphology.dilate(morphology.box_mean(mask, step, step) > 0.5)
         concerns = [
-            _dropped_tissue(coarse, threshold, brain),
+            _dropped_tissue(coarse, threshold, kept),
             _not_a_head(_flat_contrast(coarse, threshold) or _odd_shape(mask, voxel_size)),
         ]
     if notes is not None and any(concerns) and mask.any():
@@ -54,12 +67,83 @@ def brain_mask(
     return mask
 
 
+def _steps(shape: tuple[int, ...], sizes: np.ndarray, voxels: int) -> np.ndarray:
+    """Voxels to a cell along each axis, for about so many cells, which are near cubes."""
+    spacing = (np.prod(shape) * sizes.prod() / voxels) ** (1 / 3)
+    return np.maximum(np.rint(spacing / sizes), 1).astype(int)
+
+
+def _coarse_brain(coarse: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The brain's tissue in a compressed image, and the size of its voxels `as_in_an_adult`."""
+    if not (region := _rough_region(coarse, _otsu_threshold(coarse))).any():
+        return region, sizes
+    spacing = as_in_an_adult(region, sizes)
+    return brain_outline.spread(np.square(coarse, dtype=np.float32), region, spacing), spacing
+
+
+def _without_slope(coarse: np.ndarray, brain: np.ndarray) -> np.ndarray | None:
+    """The image with its bright side dimmed, if the `brain` shows a steep slope.
+
+    On that side, the face is as bright as the brain elsewhere, and is taken for it at first.
+    """
+    if not (brain := brain & (coarse > 0)).any():
+        return None
+    places = np.array(np.nonzero(brain))
+    centre, logs = places.mean(axis=1), np.log(coarse[brain])
+    columns, upper = np.c_[places.T - centre, np.ones(len(logs))], np.ones(len(logs), bool)
+    for _ in range(3):  # towards the upper envelope, which is brain even where there is face
+        plane = np.linalg.lstsq(columns[upper], logs[upper])[0]
+        upper = logs - columns @ plane >= median((logs - columns @ plane)[upper])
+    slopes = plane[:3]
+    ramp = np.tensordot(np.moveaxis(np.indices(coarse.shape), 0, -1) - centre, slopes, 1)
+    if 2 * np.ptp(ramp[brain]) < np.log(STEEP):  # the image is compressed by a square root
+        return None
+    return coarse * np.exp(-ramp.clip(0, ramp[brain].max()))
+
+
+def as_in_an_adult(region: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The voxels' size if this head were an adult's. A slab still has its largest section."""
+    areas = [_sections(region, axis).max() * sizes.prod() / sizes[axis] for axis in range(3)]
+    return sizes * np.sqrt(ADULT_SECTION / max(areas))
+
+
+def _sections(mask: np.ndarray, axis: int) -> np.ndarray:
+    return np.moveaxis(mask, axis, 0).sum(axis=(1, 2))
+
+
+def _to_the_edge(
+    image: np.ndarray, reference: np.ndarray | None, brain: np.ndarray, spacing: np.ndarray
+) -> np.ndarray:
+    """The outline, found in a box round the `brain`, on voxels fine enough to show the skull."""
+    box = morphology.bounding_box(brain, np.ceil(MARGIN / spacing).astype(int))
+    step = _steps(brain[box].shape, spacing, OUTLINE_VOXELS)
+
+    def shrunk(values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(morphology.box_mean(_positive(values[box]), step, step))
+
+    fluid = None if reference is None else _capped(shrunk(reference))
+    found = brain_outline.outline(
+        _capped(shrunk(image)), fluid, shrunk(brain) > 0.5, spacing * step
+    )
+    mask = np.zeros_like(brain)
+    mask[box] = morphology.enlarge(found, step, brain[box].shape) > 0.5
+    return mask
+
+
+def _positive(image: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(image) & (image > 0), image, 0)
+
+
+def _capped(image: np.ndarray) -> np.ndarray:
+    """From 0 to 1, so that no wild sample sets the level round it."""
+    ordered = np.sort(_positive(image), axis=None)
+    cap = ordered[int(0.995 * image.size)] or ordered[-1] or 1
+    return np.minimum(image, cap) / cap
+
+
 def _compress(image: np.ndarray) -> np.ndarray:
     """Flatten bright tissue, so that Otsu's threshold parts head from air, not two tissues."""
-    image = np.where(np.isfinite(image) & (image > 0), image, 0)
-    ordered = np.sort(image, axis=None)
-    cap = ordered[int(0.995 * image.size)] or ordered[-1]
-    return np.sqrt(np.minimum(image, cap), dtype=float)
+    return np.sqrt(_capped(image), dtype=float)
 
 
 def _otsu_threshold(image: np.ndarray) -> float:
@@ -74,20 +158,15 @@ def _otsu_threshold(image: np.ndarray) -> float:
 
 def _median_above(image: np.ndarray, threshold: float) -> np.ndarray:
     """Where the median of a box exceeds `threshold`, which is where most of its voxels do."""
-    return morphology.box_mean(image > threshold, [MEDIAN_WIDTH] * 3) > 0.5
+    return morphology.majority(image > threshold, MEDIAN_WIDTH)
 
 
-def _find_brain(image: np.ndarray, threshold: float) -> np.ndarray:
+def _rough_region(image: np.ndarray, threshold: float) -> np.ndarray:
     """Cut the thin bridges to neck and eyes, keep the largest part, and grow it back."""
     bright = _median_above(image, threshold)
     core = morphology.erode(bright, BRIDGE_RADIUS)
     largest = morphology.largest_part(core if core.any() else bright)
-    rim = _median_above(image, RIM_THRESHOLD * threshold)
-    mask = morphology.dilate(largest, BRIDGE_RADIUS + 2, within=rim)
-    mask = morphology.dilate(mask)  # the fluid round the brain is dark in this image
-    for axis in range(3):  # ventricles can reach the edge of a thin slab, so fill plane by plane
-        mask = morphology.fill_planes(mask, axis)
-    return mask
+    return morphology.dilate(largest, BRIDGE_RADIUS + 1, within=bright)
 
 
 def _dropped_tissue(image: np.ndarray, threshold: float, mask: np.ndarray) -> str:
@@ -120,7 +199,7 @@ def _flat_contrast(image: np.ndarray, threshold: float) -> str:
 
 def _odd_shape(mask: np.ndarray, voxel_size: np.ndarray | None) -> str:
     """Why the mask cannot be a whole brain, or "" if it can."""
-    sections = [np.moveaxis(mask, axis, 0).sum(axis=(1, 2)) for axis in range(3)]
+    sections = [_sections(mask, axis) for axis in range(3)]
     extents = np.array([np.count_nonzero(areas) for areas in sections])
     cut_axes = sum(min(areas[0], areas[-1]) > CUT_SHARE * areas.max() for areas in sections)
     if extents.min() < LEAST_EXTENT_VOXELS:

@@ -5,14 +5,26 @@ SciPy has all of these, but importing it takes longer than fitting a clinical sc
 
 from collections.abc import Iterable
 from functools import reduce
+from math import prod
 
 import numpy as np
 
 ALL_AXES = (0, 1, 2)
+BALL_LEVELS = 127  # to a ball's squared radius; derived: a byte then holds the sum of two squares
 
 
 def _along(axis: int, part: slice) -> tuple[slice, ...]:
     return (*[slice(None)] * axis, part)
+
+
+def _box_sum(image: np.ndarray, size: Iterable[int], step: Iterable[int]) -> np.ndarray:
+    for axis, (width, stride) in enumerate(zip(size, step, strict=True)):
+        length = image.shape[axis]
+        margins = [(width // 2, (width - 1) // 2) if a == axis else (0, 0) for a in ALL_AXES]
+        mirrored = np.pad(image, margins, "symmetric") if width > 1 else image
+        shifts = (mirrored[_along(axis, slice(at, at + length, stride))] for at in range(width))
+        image = reduce(np.add, shifts)
+    return image
 
 
 def box_mean(image: np.ndarray, size: Iterable[int], step: Iterable[int] = (1, 1, 1)) -> np.ndarray:
@@ -20,19 +32,15 @@ def box_mean(image: np.ndarray, size: Iterable[int], step: Iterable[int] = (1, 1
 
     A box of even size reaches one voxel further back than forward.
     """
-    image = image.astype(np.float32)
-    for axis, (width, stride) in enumerate(zip(size, step, strict=True)):
-        length = image.shape[axis]
-        margins = [(width // 2, (width - 1) // 2) if a == axis else (0, 0) for a in ALL_AXES]
-        mirrored = np.pad(image, margins, "symmetric")
-        shifts = (mirrored[_along(axis, slice(at, at + length, stride))] for at in range(width))
-        image = reduce(np.add, shifts) / width
-    return image
+    widths = list(size)
+    return _box_sum(image.astype(np.float32) / np.float32(prod(widths)), widths, step)
 
 
 def enlarge(image: np.ndarray, step: Iterable[int], shape: Iterable[int]) -> np.ndarray:
     """Interpolate linearly from the grid of `box_mean(..., step, step)` back to `shape`."""
     for axis, (stride, length) in enumerate(zip(step, shape, strict=True)):
+        if stride == 1:
+            continue
         last = image.shape[axis] - 1
         position = np.minimum((np.arange(length) + (stride + 1) % 2 / 2) / stride, last)
         below = position.astype(int)
@@ -55,7 +63,7 @@ def dilate(
             earlier, later = _along(axis, slice(None, -1)), _along(axis, slice(1, None))
             grown[earlier] |= mask[later]
             grown[later] |= mask[earlier]
-        mask = grown & within
+        mask = grown if within is True else grown & within
     return mask
 
 
@@ -64,12 +72,54 @@ def erode(mask: np.ndarray, times: int = 1) -> np.ndarray:
     return ~dilate(~mask, times)
 
 
+def within_distance(mask: np.ndarray, distance: float, spacing: np.ndarray) -> np.ndarray:
+    """Dilate by a ball. `distance` is in the unit of `spacing`, the voxels' size along each axis.
+
+    Squared distances add up over the axes, so the least is found one axis at a time.
+    """
+    squares = ~mask * np.uint8(BALL_LEVELS + 1)
+    for axis, size in enumerate(spacing):
+        least = squares.copy()
+        for steps in range(1, min(int(distance / size) + 1, mask.shape[axis])):
+            further = squares + np.uint8(round(BALL_LEVELS * (steps * size / distance) ** 2))
+            earlier, later = _along(axis, slice(None, -steps)), _along(axis, slice(steps, None))
+            np.minimum(least[earlier], further[later], out=least[earlier])
+            np.minimum(least[later], further[earlier], out=least[later])
+        squares = least
+    return squares <= BALL_LEVELS
+
+
+def deeper_than(mask: np.ndarray, distance: float, spacing: np.ndarray) -> np.ndarray:
+    """Erode by a ball. The array's edge does not count as outside."""
+    return ~within_distance(~mask, distance, spacing)
+
+
+def majority(mask: np.ndarray, width: int) -> np.ndarray:
+    """The median filter: where most of a box of this `width` is inside."""
+    counts = mask.astype(np.min_scalar_type(width**3))
+    return _box_sum(counts, [width] * 3, (1, 1, 1)) > width**3 // 2
+
+
+def bounding_box(mask: np.ndarray, margins: Iterable[int]) -> tuple[slice, ...]:
+    """Round a mask that is not empty, with `margins` in voxels."""
+    spans = (np.flatnonzero(np.moveaxis(mask, axis, 0).any(axis=(1, 2))) for axis in ALL_AXES)
+    return tuple(
+        slice(max(span[0] - margin, 0), span[-1] + 1 + margin)
+        for span, margin in zip(spans, margins, strict=True)
+    )
+
+
 def flood(seeds: np.ndarray, within: np.ndarray, axes: Iterable[int] = ALL_AXES) -> np.ndarray:
     """The parts of `within` that `seeds` are connected to."""
-    reached = seeds & within
-    while not np.array_equal(grown := dilate(reached, 4, within, axes), reached):
-        reached = grown
-    return reached
+    # Flat, a step along any axis is one long shift. A border keeps it from wrapping round.
+    allowed = np.pad(np.ascontiguousarray(within), (0, 1))
+    strides = [prod(allowed.shape[axis + 1 :]) for axis in axes]
+    reached, count = (np.pad(seeds, (0, 1)) & allowed).ravel(), 0
+    while count < (count := int(np.count_nonzero(reached))):
+        for stride in strides:
+            reached[stride:] |= reached[:-stride] & allowed.ravel()[stride:]
+            reached[:-stride] |= reached[stride:] & allowed.ravel()[:-stride]
+    return reached.reshape(allowed.shape)[:-1, :-1, :-1]
 
 
 def largest_part(mask: np.ndarray) -> np.ndarray:
@@ -92,3 +142,8 @@ def fill_planes(mask: np.ndarray, normal: int) -> np.ndarray:
     for axis in axes:
         edge[_along(axis, slice(1))] = edge[_along(axis, slice(-1, None))] = True
     return ~flood(edge, ~mask, axes)
+
+
+def fill_holes(mask: np.ndarray) -> np.ndarray:
+    """Plane by plane along each axis, since ventricles can reach the edge of a thin slab."""
+    return reduce(fill_planes, ALL_AXES, mask)

@@ -15,7 +15,11 @@ from dtifit_psd.pipeline.voxels import Voxels
 
 def mean_weighted_image(scan: Scan, index: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """The 3D mean of the weighted volumes, from stored `samples` of the voxels numbered `index`."""
-    rows = np.flatnonzero(~scan.table.reference).tolist()
+    return _mean_image(scan, index, samples, ~scan.table.reference)
+
+
+def _mean_image(scan: Scan, index: np.ndarray, samples: np.ndarray, of: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(of).tolist()
     mean = mean_of_present(scan.marked(row, samples[row], index) for row in rows)
     return scan.image.grid.scatter(index, scaled(scan.image, mean))
 
@@ -25,7 +29,10 @@ def _in_brain(scan: Scan, index: np.ndarray, samples: np.ndarray) -> np.ndarray:
     from dtifit_psd.imaging.brain_mask import brain_mask
 
     image, name = mean_weighted_image(scan, index, samples), str(scan.image.path)
-    return brain_mask(image, scan.image.grid.voxel_size, scan.notes, name).ravel(order="F")[index]
+    references = scan.table.reference
+    reference = _mean_image(scan, index, samples, references) if references.any() else None
+    mask = brain_mask(image, scan.image.grid.voxel_size, scan.notes, name, reference)
+    return mask.ravel(order="F")[index]
 
 
 def _take_samples(

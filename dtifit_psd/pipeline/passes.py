@@ -15,7 +15,7 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.io.voxels import Tick
-from dtifit_psd.notes import name_shape
+from dtifit_psd.notes import Notes, name_shape
 from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.parallel import MOST_THREADS, share_chunks
 from dtifit_psd.pipeline.progress import progress_bar
@@ -48,7 +48,7 @@ def fit_in_chunks(
 
         voxels = with_outlier_rates(job, voxels, min(jobs, MOST_THREADS))
     job = replace(job, subsample_share=subsample_share(len(design.matrix), len(voxels)))
-    if not (design.settings.denoise or job.needs.intersection(FROM_THE_NOISE)):
+    if not _uses_noise(job):
         return share_chunks(job, voxels, tick, jobs)
 
     lattice = _lattice(voxels, design)
@@ -76,6 +76,18 @@ def maps_from_parameters(
     is_slow = progress and "error bars" in job.needs
     with progress_bar(is_slow, "Error bars", len(voxels), "voxel") as tick:
         return share_chunks(job, voxels, tick, jobs).maps
+
+
+def check_noise(job: Job, voxels: Voxels, name: str, notes: Notes) -> None:
+    """If `job` rests on the noise, warn where the scan `name` no longer shows it."""
+    if _uses_noise(job):
+        from dtifit_psd.pipeline.noise_check import warn_if_denoised
+
+        warn_if_denoised(voxels, job.design.table, name, notes)
+
+
+def _uses_noise(job: Job) -> bool:
+    return bool(job.design.settings.denoise or job.needs.intersection(FROM_THE_NOISE))
 
 
 def _first_pass(job: Job) -> Job:

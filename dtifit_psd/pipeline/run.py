@@ -21,7 +21,7 @@ from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.loading import load_voxels
-from dtifit_psd.pipeline.passes import fit_in_chunks
+from dtifit_psd.pipeline.passes import check_noise, fit_in_chunks
 from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.pipeline.record import Record, build_record, describe_findings
 from dtifit_psd.pipeline.reporter import Observer, Reporter
@@ -55,6 +55,7 @@ def fit_and_check(
     with progress_bar(progress, "Fitting", len(voxels), "voxel") as tick:
         fitted = fit_in_chunks(job, voxels, jobs, tick, progress)
     review(job.design, fitted.summary, len(voxels), name, notes, voxels.gains_differ)
+    check_noise(job, voxels, name, notes)
     return fitted
 
 

@@ -125,12 +125,13 @@ def spoilt_slices(measured: Measurements, volumes_explained: bool) -> Finding | 
     worst = replace(check, suspect=suspect).worst()
     assert worst is not None
     dark = (check.residuals[suspect] < 0).all()
+    part = "part of " if check.in_part is not None and check.in_part[worst] else ""
     return Finding.of_scan(
         "spoilt-slices",
         f"The signal differs from the fit by over {SUSPECT_RESIDUAL:.0%} in {count} "
-        f"{'slice' if count == 1 else 'slices'} of {name_volumes(used[rows])}, most in slice "
-        f"{worst[1]} of volume {used[worst[0]]} ({check.residuals[worst]:+.0%}). That suggests "
-        f"{'dropout' if dark else 'spikes or other artefacts'}",
+        f"{'slice' if count == 1 else 'slices'} of {name_volumes(used[rows])}, most in {part}"
+        f"slice {worst[1]} of volume {used[worst[0]]} ({check.residuals[worst]:+.0%}). That "
+        f"suggests {'dropout' if dark else 'spikes or other artefacts'}",
         *_slice_remedies(measured, rows),
     )
 

@@ -11,8 +11,10 @@ from dtifit_psd.io.phase_encoding import phase_axis_of
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.loading import load_voxels
+from dtifit_psd.pipeline.noise_check import warn_if_denoised
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.pipeline.voxels import Voxels
+from dtifit_psd.qc.patches import patch_brightness
 from dtifit_psd.qc.slices import SliceCheck, check_slices, sample_of_slices
 from dtifit_psd.qc.snr import tissue_snr
 from dtifit_psd.qc.tissue import tissue_voxels
@@ -48,8 +50,12 @@ class Measurements:
         self.tissue = tissue_voxels(fitted)
         sample = sample_of_slices(voxels, self.tissue, len(self.design.matrix))
         with single_threaded_blas():
-            self.slices = check_slices(sample, self.design)
+            patches = patch_brightness(voxels, self.tissue, self.scan.masked)
+            self.slices = check_slices(sample, self.design, patches)
             self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])
+            if self.snr is not None:
+                name = str(self.scan.image.path)
+                warn_if_denoised(voxels, self.scan.table, name, self.scan.notes, about="run")
             self.motion = self._measure_motion(voxels)
         if self.motion and self.motion.moved.size:
             self.slices = self.slices.despite_movement()

@@ -1,7 +1,8 @@
 """Find the slices that lost or gained signal, blaming as few as explain the residuals.
 
 One dark slice pulls the fit towards it, and so leaves residuals in sound volumes too. Each slice's
-mean signal is therefore fitted again, leaving out the worst volume until the rest agree.
+mean signal is therefore fitted again, leaving out the worst volume until the rest agree. So is that
+of each patch of a slice, since a pulse can empty the brainstem and hardly change its slice's mean.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from dtifit_psd.fitting.robust.shell_model import shell_model
 from dtifit_psd.gradients.directions import tensor_design
 from dtifit_psd.imaging.subsampling import MAD_TO_SD, scattered
 from dtifit_psd.pipeline.voxels import Voxels
+from dtifit_psd.qc.patches import log_ratio, measured_and_usual
 
 # All are chosen.
 SUSPECT_RESIDUAL = 0.2  # of what the other volumes predict
@@ -27,8 +29,12 @@ LEAST_REDUNDANCY = 0.2  # 1 - leverage; with less, the others cannot speak for a
 DARK_FIRST = 1.1  # where two volumes only contradict each other, signal was lost, not gained
 ALIGNED = 0.5  # the range of a shell's log signal in a slice, over its directions
 DEEP_LOSS, END_SLICES = 0.35, 3
-WILD = 3.0  # of a volume's 99th percentile
-DARKEST = 0.02  # of the usual signal; it bounds the logarithm
+
+# For patches. Tuned on the public scans, and on losses planted in them.
+# The pulse dents a patch or two of most scans, so a loss must be deep or wide to count.
+PATCH_LOSS, DEEP_PATCH_LOSS = 0.35, 0.5  # of what the other volumes predict
+WIDE_LOSS = 5  # patches
+MOST_PATCHES = 500  # that are looked into; chosen, to bound the time
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class SliceCheck:
 
     residuals: np.ndarray  # measured over predicted, less 1; NaN where there is too little tissue
     suspect: np.ndarray  # these took no part in the prediction
+    in_part: np.ndarray | None = None  # the suspects whose residual is that of their worst patch
 
     def worst(self) -> tuple[int, int] | None:
         """The row and the slice of the largest residual, among the suspects if there are any."""
@@ -70,21 +77,8 @@ def sample_of_slices(voxels: Voxels, tissue: np.ndarray, volumes: int) -> Voxels
 
 def _log_brightness(sample: Voxels) -> np.ndarray:
     """Of each slice of each volume, against its voxels' own mean; NaN where most is missing."""
-    signal, weights = sample.stored.signal(), sample.sample_weights()
-    # The fit drops zeros in tissue too: they are resampling's fill.
-    present = np.isfinite(signal) & (signal != 0)
-    if weights is not None:
-        present &= weights > 0
-    signal[~present] = 0
-    # One wild sample must not speak for its slice.
-    wild = WILD * np.sort(np.abs(signal), axis=1)[:, [len(sample) * 99 // 100]]
-    signal.clip(-wild, wild, out=signal)
-    usual = signal.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
-    expected = sample.sum_by_slice(present * usual)
-    enough = expected > 0.5 * sample.sum_by_slice(usual[None])
-    return np.log(
-        np.maximum(sample.sum_by_slice(signal) / np.where(enough, expected, np.nan), DARKEST)
-    )
+    signal, present, usual = measured_and_usual(sample)
+    return log_ratio(*map(sample.sum_by_slice, (signal, present * usual, usual[None])))
 
 
 def _model(design: Design) -> np.ndarray:
@@ -150,15 +144,51 @@ def _check_slice(
     return np.where(present, residuals(), np.nan), suspect
 
 
-def check_slices(sample: Voxels, design: Design) -> SliceCheck:
-    """`sample` is from `sample_of_slices`."""
+def _patch_losses(patches: np.ndarray, basis: np.ndarray, shells: list[np.ndarray]) -> np.ndarray:
+    """The log residual of the worst patch that lost signal, (volumes, slices); 0 if none did.
+
+    A patch is misfitted more than a slice, and changes more with a shift. But both go on in the
+    next slice, and a loss does not, as that slice was excited at another time.
+    """
+    projector = np.eye(len(basis)) - basis @ basis.T
+    redundancy = np.where(projector.diagonal() > LEAST_REDUNDANCY, projector.diagonal(), np.nan)
+    filled = patches.copy()
+    for rows in shells:
+        present = np.isfinite(shell := patches[rows])
+        filled[rows] = np.where(present, shell, np.nansum(shell, 0) / present.sum(axis=0).clip(1))
+    deviations = np.tensordot(projector / redundancy[:, None], filled, 1)
+    deviations[np.isnan(patches)] = np.nan
+    padded = np.pad(deviations, [(0, 0), (1, 1), (0, 0)], constant_values=np.nan)
+    beside = np.fmax(padded[:, :-2], padded[:, 2:]).clip(max=0)
+    limit = np.log1p(-PATCH_LOSS)
+    candidates = deviations - beside < limit
+    depth = np.where(candidates, deviations, 0).min(axis=0)
+    deepest = np.argsort(depth, axis=None)[: min(np.count_nonzero(depth), MOST_PATCHES)]
+
+    losses, counts = np.zeros((2, *patches.shape[:2]))
+    for place, patch in zip(*np.unravel_index(deepest, depth.shape), strict=True):
+        residuals, suspect = _check_slice(patches[:, place, patch], basis, shells)
+        lost = suspect & candidates[:, place, patch] & (residuals < limit)
+        losses[lost, place] = np.minimum(losses[lost, place], residuals[lost])
+        counts[lost, place] += 1
+    return np.where((losses < np.log1p(-DEEP_PATCH_LOSS)) | (counts >= WIDE_LOSS), losses, 0)
+
+
+def check_slices(sample: Voxels, design: Design, patches: np.ndarray | None = None) -> SliceCheck:
+    """`sample` is from `sample_of_slices`, and `patches` from `patches.patch_brightness`."""
     shape = len(design.matrix), sample.slice_count
     residuals, suspect = np.full(shape, np.nan), np.zeros(shape, bool)
-    if len(sample):
-        brightness, basis = _log_brightness(sample), _model(design)
-        for place in np.flatnonzero(np.isfinite(brightness).any(axis=0)):
-            found = _check_slice(
-                brightness[:, place], basis, [s.volumes for s in design.table.shells]
-            )
+    if not len(sample):
+        return SliceCheck(residuals, suspect)
+    brightness, basis = _log_brightness(sample), _model(design)
+    shells = [shell.volumes for shell in design.table.shells]
+    losses = np.zeros(shape) if patches is None else _patch_losses(patches, basis, shells)
+    for place in np.flatnonzero(np.isfinite(brightness).any(axis=0)):
+        found = _check_slice(brightness[:, place], basis, shells)
+        residuals[:, place], suspect[:, place] = found
+        if (unblamed := (losses[:, place] < 0) & ~suspect[:, place]).any():
+            # A patch shows better whose fault it is, and that volume must not mislead the rest.
+            found = _check_slice(np.where(unblamed, np.nan, brightness[:, place]), basis, shells)
             residuals[:, place], suspect[:, place] = found
-    return SliceCheck(np.expm1(residuals), suspect)
+    in_part = (losses < 0) & ~suspect
+    return SliceCheck(np.expm1(np.where(in_part, losses, residuals)), suspect | in_part, in_part)

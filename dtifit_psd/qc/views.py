@@ -7,6 +7,7 @@ import numpy as np
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting.design import Design
 from dtifit_psd.imaging.averaging import RunningMean
+from dtifit_psd.imaging.mask_coverage import warn_of_missing_brain
 from dtifit_psd.io.streaming import scaled
 from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
@@ -57,12 +58,23 @@ class PicturedMeasurements(Measurements):
 
     def examine(self, voxels: Voxels, fitted: Fitted) -> None:
         super().examine(voxels, fitted)
+        if self.scan.mask_index is not None:
+            self._check_mask(self.scan.mask_index)
         # The crop holds all of a mask, so that its outline can be judged.
         shown = np.arange(len(voxels)) if self.scan.masked else self.tissue
         self.planes = Planes(self.scan.image.grid, voxels.numbers, shown)
         self.snr_rows = None if self.snr is None else self._snr_in_strip(voxels)
         worst = self.slices.worst()
         self.worst_slice = self._beside_its_fit(voxels, *worst) if worst else None
+
+    def _check_mask(self, index: np.ndarray) -> None:
+        grid, weighted = self.scan.image.grid, self.mean_image(of_references=False)
+        if weighted is not None:
+            image = weighted.reshape(grid.shape, order="F")
+            given = grid.scatter(index, np.ones(len(index))) > 0
+            warn_of_missing_brain(
+                given, image, grid.voxel_size, self.scan.notes, str(self.scan.inputs.mask)
+            )
 
     def _snr_in_strip(self, voxels: Voxels) -> np.ndarray | None:
         within = self.planes.positions_in(self.planes.mosaic_cuts(STRIP))
