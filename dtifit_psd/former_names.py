@@ -87,7 +87,8 @@ qc.motion.{gradient_effects,points,registration,tracking}
 qc.motion.estimate alignment.motion
 qc.motion.points imaging.blur smooth=gaussian_blur
 qc.overview alignment.coarse
-qc.views qc.views PicturedEvidence=PicturedMeasurements
+qc.{pictures,planes,plots,sheets,thumbnail,views} qc.drawing.*
+qc.views PicturedEvidence=PicturedMeasurements
 denoise.stage Denoised.belief=posterior denoise.evidence=kept
 fitting.fill Zeros.evidence=z_score
 plausibility.contrast repeated_volumes.probe=sample shuffled_directions.probe=sample
@@ -95,7 +96,7 @@ plausibility.review review.census=summary
 plausibility.summary SampleSummary.probes=subsample
 qc.assessment assess.evidence=measured
 qc.figures quality_figures.evidence=measured
-qc.pictures Pictures.evidence=measured
+qc.drawing.pictures Pictures.evidence=measured
 uncertainty.lattice imaging.lattice
 """
 

@@ -5,12 +5,12 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 import pytest
+from dtifit_psd.alignment.estimate import estimate_motion
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from support import BRAINS, REAL, arrays, needs_real_scans
 
 from dtifit_psd.alignment.coarse import CoarseSeries
-from dtifit_psd.alignment.estimate import estimate_motion
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import RawTable, interpret
 from dtifit_psd.imaging.grid import Grid

@@ -14,7 +14,7 @@ from support import REAL, SAMPLE, Fit, arrays, cli, needs, needs_real_scans, run
 
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.phantom import Phantom
-from dtifit_psd.qc.planes import Planes
+from dtifit_psd.qc.drawing.planes import Planes
 
 HOSTILE = '<img src=x onerror=alert(1)><script>alert("2")<x> {{7*7}} &amp;.nii.gz'
 COLOURS = """image => {

@@ -22,7 +22,7 @@ def study_reporter(with_page: bool) -> "Reporter":
         from dtifit_psd.qc.figures import FIGURES_ONLY
 
         return FIGURES_ONLY
+    from dtifit_psd.qc.drawing.thumbnail import thumbnail
     from dtifit_psd.qc.report import REPORTER
-    from dtifit_psd.qc.thumbnail import thumbnail
 
     return replace(REPORTER, thumbnail=thumbnail)

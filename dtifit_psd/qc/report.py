@@ -23,13 +23,14 @@ from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.record import Record
 from dtifit_psd.pipeline.reporter import Reporter
 from dtifit_psd.pipeline.scan import Scan
-from dtifit_psd.qc import axes, plots
+from dtifit_psd.qc import axes
 from dtifit_psd.qc.assessment import Assessment, assess
+from dtifit_psd.qc.drawing import plots
+from dtifit_psd.qc.drawing.pictures import Pictures
+from dtifit_psd.qc.drawing.sheets import DOTS_PER_INCH
+from dtifit_psd.qc.drawing.views import PicturedMeasurements
 from dtifit_psd.qc.pages import render_page
-from dtifit_psd.qc.pictures import Pictures
-from dtifit_psd.qc.sheets import DOTS_PER_INCH
 from dtifit_psd.qc.verdict import HEADLINES
-from dtifit_psd.qc.views import PicturedMeasurements
 
 # The qualities of JPEG to try, and the size of one picture, such that any page stays under 3 MB.
 JPEG_QUALITIES, LARGEST_JPEG = (85, 70, 50, 30, 15), 130_000

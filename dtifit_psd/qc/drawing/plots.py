@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from dtifit_psd.alignment.motion import Motion
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.qc.axes import CANDIDATES, AxisCheck, name_transform
-from dtifit_psd.qc.sheets import WIDTH
+from dtifit_psd.qc.drawing.sheets import WIDTH
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#e07b1a", "#b4bcc4"
 SHADE = "#fdeecf"

@@ -8,9 +8,9 @@ from PIL.Image import Image
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.models import own_maps
 from dtifit_psd.pipeline.chunks import Fitted
-from dtifit_psd.qc.planes import MOSAIC, STRIP
-from dtifit_psd.qc.sheets import Scale, coloured, draw_sheet
-from dtifit_psd.qc.views import PicturedMeasurements, ShownSlice
+from dtifit_psd.qc.drawing.planes import MOSAIC, STRIP
+from dtifit_psd.qc.drawing.sheets import Scale, coloured, draw_sheet
+from dtifit_psd.qc.drawing.views import PicturedMeasurements, ShownSlice
 
 COLOUR_BRIGHTNESS = 1.3
 HIGHLIGHT = np.array([[1], [0.5], [0.05]], np.float32)

@@ -6,7 +6,7 @@ from PIL.Image import Image
 
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.imaging.tissue import enclosed
-from dtifit_psd.qc.sheets import Scale, Tile, coloured, draw_sheet
+from dtifit_psd.qc.drawing.sheets import Scale, Tile, coloured, draw_sheet
 
 # The axis cut, the axes shown across and up, and the labels at left, right and top.
 PLANES = {"axial": (2, 0, 1, "LRA"), "coronal": (1, 0, 2, "LRS"), "sagittal": (0, 1, 2, "PAS")}

@@ -7,7 +7,7 @@ from PIL import Image
 
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.scan import Scan
-from dtifit_psd.qc.planes import PLANES, Planes
+from dtifit_psd.qc.drawing.planes import PLANES, Planes
 from dtifit_psd.qc.tissue import tissue_voxels
 
 SIDE = 96  # pixels, of each plane's square

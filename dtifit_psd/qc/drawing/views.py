@@ -15,8 +15,8 @@ from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.passes import fit_in_chunks
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.pipeline.voxels import Voxels
+from dtifit_psd.qc.drawing.planes import STRIP, Planes
 from dtifit_psd.qc.measurements import Measurements
-from dtifit_psd.qc.planes import STRIP, Planes
 
 
 @dataclass(frozen=True)
