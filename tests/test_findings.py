@@ -128,6 +128,6 @@ def test_leaving_out_equals_fitting_again():
         residuals = values - matrix @ np.linalg.lstsq(matrix[kept], values[kept])[0]
         assert (row, deviation) == (expected, pytest.approx(residuals[expected]))
         np.testing.assert_allclose(projector @ values, residuals * kept, atol=1e-10)
-        dense, steps = projector @ np.eye(20), np.tri(20)
+        dense = projector @ np.eye(20)
         np.testing.assert_allclose(projector.diagonal(), dense.diagonal(), atol=1e-10)
     assert kept.sum() == 18
