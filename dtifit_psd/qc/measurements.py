@@ -50,13 +50,13 @@ class Measurements:
         self.tissue = tissue_voxels(fitted)
         sample = sample_of_slices(voxels, self.tissue, len(self.design.matrix))
         with single_threaded_blas():
-            patches = patch_brightness(voxels, self.tissue, self.scan.masked)
+            self.motion = self._measure_motion(voxels)
+            patches = patch_brightness(voxels, self.tissue, self.scan.masked, self._movement)
             self.slices = check_slices(sample, self.design, patches)
             self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])
             if self.snr is not None:
                 name = str(self.scan.image.path)
                 warn_if_denoised(voxels, self.scan.table, name, self.scan.notes, about="run")
-            self.motion = self._measure_motion(voxels)
         if self.motion and self.motion.moved.size:
             self.slices = self.slices.despite_movement()
 
@@ -67,6 +67,13 @@ class Measurements:
         coarse.normalise(voxels.slope, voxels.intercept)
         axis = phase_axis_of(scan.image, self.design.settings.phase_axis, scan.notes)
         return estimate_motion(coarse, scan.table, axis, scan.series_numbers)
+
+    @property
+    def _movement(self) -> float:
+        """How far apart the volumes lie as they are fitted, in mm."""
+        if self.motion is None or self.is_corrected:
+            return 0.0
+        return max(self.motion.largest_shift or 0.0, self.motion.eddy_spread)
 
     @property
     def is_corrected(self) -> bool:

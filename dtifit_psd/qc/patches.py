@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtifit_psd.imaging.morphology import fill_holes
+from dtifit_psd.imaging.morphology import deeper_than, fill_holes
 from dtifit_psd.imaging.subsampling import scattered
 from dtifit_psd.pipeline.voxels import Voxels
 
@@ -41,19 +41,25 @@ def _patch_sums(cells: np.ndarray, values: np.ndarray, shape: np.ndarray) -> np.
     return (sums[:, :, 1:] + sums[:, :, :-1]).reshape(len(values), -1)
 
 
-def _with_what_it_encloses(voxels: Voxels, tissue: np.ndarray) -> np.ndarray:
-    """The deep brain can be too far from the coil to pass as tissue."""
+def _steady_part(voxels: Voxels, tissue: np.ndarray, masked: bool, movement: float) -> np.ndarray:
+    """The positions of the voxels that stay in the head when it moves by so many mm."""
     image = np.zeros((voxels.slice_count, *voxels.shape[1::-1]), bool)
-    image.flat[voxels.numbers[tissue]] = True
-    return np.flatnonzero(fill_holes(image).take(voxels.numbers))
+    image.flat[voxels.numbers if masked else voxels.numbers[tissue]] = True
+    # The deep brain can be too far from the coil to pass as tissue.
+    image = deeper_than(fill_holes(image), movement, np.array(voxels.voxel_size[::-1]))
+    return np.flatnonzero(image.take(voxels.numbers))
 
 
-def patch_brightness(voxels: Voxels, tissue: np.ndarray, masked: bool) -> np.ndarray | None:
+def patch_brightness(
+    voxels: Voxels, tissue: np.ndarray, masked: bool, movement: float = 0.0
+) -> np.ndarray | None:
     """The log signal (volumes, slices, patches), against its voxels' own mean; NaN off the tissue.
 
     `tissue` is positions among the `voxels`, and stands in for a mask. None if it is too small.
+    Its edge is left out to the depth of the `movement`, in mm, which empties it in some volumes.
     """
-    tissue = np.arange(len(voxels)) if masked else _with_what_it_encloses(voxels, tissue)
+    if not (tissue := _steady_part(voxels, tissue, masked, movement)).size:
+        return None
     tissue = tissue[np.argsort(voxels.numbers[tissue])]
     numbers, slices = voxels.numbers[tissue], voxels.slices[tissue]
     width = max(round(np.sqrt(np.bincount(slices).max() / CELLS_A_SLICE)), NARROWEST_CELL)
