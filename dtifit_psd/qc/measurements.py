@@ -11,8 +11,10 @@ from dtifit_psd.io.phase_encoding import phase_axis_of
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.loading import load_voxels
+from dtifit_psd.pipeline.noise_check import warn_if_denoised
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.pipeline.voxels import Voxels
+from dtifit_psd.qc.patches import patch_brightness
 from dtifit_psd.qc.slices import SliceCheck, check_slices, sample_of_slices
 from dtifit_psd.qc.snr import tissue_snr
 from dtifit_psd.qc.tissue import tissue_voxels
@@ -48,9 +50,13 @@ class Measurements:
         self.tissue = tissue_voxels(fitted)
         sample = sample_of_slices(voxels, self.tissue, len(self.design.matrix))
         with single_threaded_blas():
-            self.slices = check_slices(sample, self.design)
-            self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])
             self.motion = self._measure_motion(voxels)
+            patches = patch_brightness(voxels, self.tissue, self.scan.masked, self._movement)
+            self.slices = check_slices(sample, self.design, patches)
+            self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])
+            if self.snr is not None:
+                name = str(self.scan.image.path)
+                warn_if_denoised(voxels, self.scan.table, name, self.scan.notes, about="run")
         if self.motion and self.motion.moved.size:
             self.slices = self.slices.despite_movement()
 
@@ -61,6 +67,13 @@ class Measurements:
         coarse.normalise(voxels.slope, voxels.intercept)
         axis = phase_axis_of(scan.image, self.design.settings.phase_axis, scan.notes)
         return estimate_motion(coarse, scan.table, axis, scan.series_numbers)
+
+    @property
+    def _movement(self) -> float:
+        """How far apart the volumes lie as they are fitted, in mm."""
+        if self.motion is None or self.is_corrected:
+            return 0.0
+        return max(self.motion.largest_shift or 0.0, self.motion.eddy_spread)
 
     @property
     def is_corrected(self) -> bool:
