@@ -176,7 +176,7 @@ class Oblique:
         forms = poses._replace(movements=poses.movements @ turn).forms(scaling(size))
         for volume, each in zip(volumes, forms, strict=True):
             resample(volume, Warp(each))
-        self.signal = volumes.T
+        self.signal = volumes.T.clip(0)
         self.table = turned_table(interpret_raw(scan), poses, scan.image.grid)
 
     def fit(self, mask: object) -> dtifit_psd.FitResult:

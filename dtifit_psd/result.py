@@ -156,7 +156,7 @@ class FitResult:
         """What `align` did, as in the record, with the `motion` by column and turned `bvecs`."""
         if not (self.origin and (scan := self.origin.source.scan) and scan.alignment):
             return None
-        from dtifit_psd.pipeline.aligning import describe_alignment, motion_columns
+        from dtifit_psd.pipeline.stages.aligning import describe_alignment, motion_columns
 
         motion = motion_columns(scan.alignment, scan.image.grid, scan.table)
         return describe_alignment(scan.alignment) | {"motion": motion, "bvecs": scan.table.bvecs}

@@ -102,6 +102,27 @@ def test_a_weight_of_zero_is_an_exclusion_and_weights_move_with_their_samples():
     )
 
 
+def test_fill_and_wrapped_integers_are_mended_before_they_can_spread():
+    data = samples(MOVING) * 32
+    expected = tensor_error(fit(MOVING, data, mask=HEAD))
+    data[12:28, 12:30, 14:20, 9] = 0
+    result = fit(MOVING, data.astype(np.uint16).view(np.int16), mask=HEAD)
+    assert ["wrap-around" in text for text in result.warnings] == [True]
+    assert tensor_error(result) < 1.05 * expected
+
+
+def test_a_blank_volume_is_named():
+    data = samples(MOVING)
+    data[..., 9] = 0
+    (warning,) = fit(MOVING, data, mask=HEAD).warnings
+    assert "zero in volume 9" in warning
+
+
+def test_an_empty_background_raises_no_alarm():
+    data = samples(MOVING)
+    assert fit(MOVING, data * (data > 60)).warnings == []
+
+
 def test_a_still_scan_is_not_resampled():
     still = replace(MOVING, motion=0)
     result = fit(still, mask=HEAD)

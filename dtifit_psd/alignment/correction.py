@@ -31,6 +31,7 @@ LEAST_WITHIN, LEAST_BETWEEN = 0.035, 0.3  # voxels of displacement within a grou
 SURE_AGREEMENT = 0.4  # of a link that alone decides; at an SNR of 1, false ones reach 0.32
 MOSTLY_LOCATED = 0.5  # of the volumes
 MOSTLY_PRESENT = 0.8  # of a resampled value
+RINGING, SPARSELY = 1e-3, 13  # of a volume's mean, which is taken from one voxel in so many
 
 BRIGHTEST = 1e30  # so that a spline stays within float32
 AT_REST = Poses(np.eye(4)[None], np.zeros((1, 4, 4)), 0).forms(np.eye(4))[0]
@@ -101,7 +102,10 @@ def find_alignment(volumes: Volumes, phase_axis: int | None, jobs: int, tick: Ti
 
 def _resample_with_gaps(volume: np.ndarray, warp: Warp) -> None:
     """A spline would spread a NaN everywhere. So gaps are bridged, and then opened again."""
-    lowest = min(float(np.fmin.reduce(volume, axis=None)), 0)
+    some = volume.ravel()[::SPARSELY]
+    some = some[np.isfinite(some)]
+    positive = some[some > 0]
+    is_magnitude = positive.size and not some.min() < 0
     if np.isfinite(volume.sum()):
         resample(volume, warp)
     else:
@@ -110,7 +114,9 @@ def _resample_with_gaps(volume: np.ndarray, warp: Warp) -> None:
         volume[:] = np.where(present, volume, bridged).clip(-BRIGHTEST, BRIGHTEST)
         resample(volume, warp)
         volume[_resampled_weights(present, warp) < MOSTLY_PRESENT] = np.nan
-    np.maximum(volume, lowest, out=volume)  # a spline overshoots beside an edge
+    if is_magnitude:  # a spline overshoots beside an edge, and rings on into empty background
+        volume *= volume > max(positive.min() / 2, RINGING * positive.mean(dtype=float))
+        np.abs(volume, out=volume)
 
 
 def _resampled_weights(weights: np.ndarray, warp: Warp) -> np.ndarray:

@@ -76,7 +76,8 @@ class Screen:
         number = int(zeros.number.sum(where=zeros.peak > 0))
         filled = np.zeros(len(self.design), int)
         voxels = np.flatnonzero(zeros.z_score)
-        if not (self.mend and voxels.size):
+        # Our own resampling follows the screening, and leaves zeros only where a spline overshoots.
+        if not (self.mend and voxels.size) or self.table.noise_left is not None:
             return Screened(stored, filled, number, wrapped, NO_VOXELS, NO_VOXELS)
 
         unresolved = self._cannot_be_spared(stored, weights, zeros, voxels)

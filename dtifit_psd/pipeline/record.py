@@ -93,7 +93,7 @@ def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fi
     if outputs.unavailable_maps:
         record["maps_unavailable"] = list(outputs.unavailable_maps)
     if scan.alignment:
-        from dtifit_psd.pipeline.aligning import describe_alignment
+        from dtifit_psd.pipeline.stages.aligning import describe_alignment
 
         record["alignment"] = describe_alignment(scan.alignment)
     if fitted.denoising:

@@ -121,7 +121,7 @@ def _alignment_tables(scan: Scan) -> list[bytes]:
     """The contents of `alignment_files`."""
     if not scan.alignment:
         return []
-    from dtifit_psd.pipeline.aligning import fsl_table, motion_table
+    from dtifit_psd.pipeline.stages.aligning import fsl_table, motion_table
 
     texts = motion_table(scan.alignment, scan.image.grid, scan.table), *fsl_table(scan.table)
     return [text.encode() for text in texts]

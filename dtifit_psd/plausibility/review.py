@@ -1,11 +1,14 @@
 """Warn of what the samples say against their table or their file, once they have been read."""
 
+from collections import Counter
+
 import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting import tensors
 from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.diffusivities import TISSUE_MD
+from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.notes import Finding, Notes, Remedy, name_volumes
 from dtifit_psd.plausibility import brightness, contrast, magnitude, trends
@@ -44,10 +47,11 @@ def review(
             return
         sample = TissueSample(design, signal) if signal.size else None
         design.model.check_decay(design.table, sample.diffusivity if sample else None, notes)
-        _warn_of_stored_values(summary, voxels, mended, name, notes)
+        warn_of_stored_values(summary.counts, voxels, mended, name, notes)
         if not (sample and (is_enough or design.table.guessed_units)):
             return
-        _warn_of_empty_volumes(sample, summary, name, notes)
+        was_fill = summary.filled >= EMPTY_VOLUME * len(sample)
+        warn_of_empty_volumes(sample.missing_share * was_fill, sample.table, name, notes)
         if real_valued := magnitude.negative_samples(design, signal):
             notes.add(real_valued._replace(subject=name))
         # One fault sets off several checks, so only the most specific speaks.
@@ -56,10 +60,10 @@ def review(
         notes.add(summary.finding._replace(subject=name))
 
 
-def _warn_of_stored_values(
-    summary: SampleSummary, voxels: int, mended: bool, name: str, notes: Notes
+def warn_of_stored_values(
+    counts: Counter[str], voxels: int, mended: bool, name: str, notes: Notes
 ) -> None:
-    counts = summary.counts
+    """`counts` are a `SampleSummary`'s, over so many `voxels`."""
     if counts["wrapped"]:
         outcome = "They were restored" if mended else "Convert it again as float32"
         text = (
@@ -90,14 +94,14 @@ def _warn_of_stored_values(
         notes.about_scan("padding", name, text)
 
 
-def _warn_of_empty_volumes(
-    sample: TissueSample, summary: SampleSummary, name: str, notes: Notes
+def warn_of_empty_volumes(
+    shares: np.ndarray, table: GradientTable, name: str, notes: Notes
 ) -> None:
-    empty = (sample.missing_share > EMPTY_VOLUME) & (summary.filled >= EMPTY_VOLUME * len(sample))
-    if empty.any():
+    """`shares` of the tissue were dropped as fill, in each volume."""
+    if (empty := shares > EMPTY_VOLUME).any():
         text = (
-            f"up to {sample.missing_share[empty].max():.0%} of the tissue is zero in "
-            f"{name_volumes(sample.table.used[empty])}; those samples were dropped"
+            f"up to {shares.max():.0%} of the tissue is zero in "
+            f"{name_volumes(table.used[empty])}; those samples were dropped"
         )
         notes.about_scan("empty-volumes", name, text)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dtifit_psd.fitting.samples import Stored
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.notes import Finding
@@ -35,21 +36,21 @@ def subsample_share(volumes: int, voxels: int) -> float:
     return min(SUBSAMPLE_VOXELS, SUBSAMPLE_SAMPLES / volumes, voxels) / max(voxels, 1)
 
 
-def _at_integer_limit(fit: VoxelFit) -> tuple[int, int]:
+def at_integer_limit(stored: Stored, reference: np.ndarray) -> dict[str, int]:
     """Voxels clipped at their type's largest value, and those where a small negative wrapped."""
-    values, slope, intercept = fit.chunk.as_stored
+    values, slope, intercept = stored
     if values.dtype.kind not in "iu" or slope != 1 or intercept:
-        return 0, 0
+        return {}
     limit = np.iinfo(values.dtype).max
     if values.max() < 0.9 * limit:
-        return 0, 0
+        return {}
     high = values[:, values.max(axis=0) >= 0.9 * limit].astype(float)
-    reference = fit.design.table.reference
     lone_spike = np.zeros(high.shape[1], bool)
     if values.dtype.kind == "u" and reference.any():
         lone_spike = high[reference].min(axis=0) < limit / 8
         lone_spike &= high[~reference].max(axis=0) >= 0.9 * limit
-    return int(((high == limit).any(axis=0) & ~lone_spike).sum()), int(lone_spike.sum())
+    clipped = (high == limit).any(axis=0) & ~lone_spike
+    return {"clipped": int(clipped.sum()), "wrapped_negative": int(lone_spike.sum())}
 
 
 def _not_finite(fit: VoxelFit) -> int:
@@ -64,22 +65,18 @@ def _out_of_view(fit: VoxelFit) -> int:
     """The voxels of a resampled scan that failed for absent samples, rather than for zeros."""
     if fit.design.table.noise_left is None:
         return 0
-    failed = ~fit.fitted
-    failed[fit.chunk.screened.fill_voxels] = False
-    return int(np.isnan(fit.chunk.as_stored.values[:, failed]).any(axis=0).sum())
+    return int(np.isnan(fit.chunk.as_stored.values[:, ~fit.fitted]).any(axis=0).sum())
 
 
 def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> SampleSummary:
     """`numbers` are the chunk's voxels' in the grid, so no chunk decides the subsample."""
     screened = fit.chunk.screened
-    clipped, wrapped_negative = _at_integer_limit(fit)
     counts = Counter(
+        **at_integer_limit(fit.chunk.as_stored, fit.design.table.reference),
         replaced=screened.replaced,
         not_finite=_not_finite(fit),
         unresolved=len(screened.unresolved),
         wrapped=screened.wrapped,
-        wrapped_negative=wrapped_negative,
-        clipped=clipped,
         failed_for_fill=int(np.count_nonzero(~fit.fitted[screened.fill_voxels])),
         out_of_view=_out_of_view(fit),
         implausible=int(np.count_nonzero(fit.implausible)),

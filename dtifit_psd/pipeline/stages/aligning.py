@@ -17,6 +17,7 @@ from dtifit_psd.io.phase_encoding import phase_axis_of
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.pipeline.scan import Scan
+from dtifit_psd.pipeline.stages.mending import mend_volumes
 from dtifit_psd.threads import single_threaded_blas
 
 HEAD_RADIUS = 50.0  # mm, in the framewise displacement of Power et al. (2012)
@@ -32,16 +33,17 @@ class Aligner:
     found: Alignment
 
     def __init__(self, scan: Scan, settings: EstimatorSettings, jobs: int, progress: bool) -> None:
-        self.name, self.jobs, self.bar = str(scan.image.path), jobs, partial(progress_bar, progress)
+        self.image, self.jobs, self.bar = scan.image, jobs, partial(progress_bar, progress)
         self.phase_axis = phase_axis_of(scan.image, settings.phase_axis, scan.notes)
 
     def __call__(self, volumes: Volumes, notes: Notes) -> Volumes:
         with single_threaded_blas():
+            mend_volumes(volumes, self.image, notes)
             with self.bar("Finding the motion", len(LEVELS), "level") as tick:
                 self.found = find_alignment(volumes, self.phase_axis, self.jobs, tick)
             if self.found.outcome == "impossible":
                 text = f"it was fitted without aligning, as {self.found.reason}"
-                notes.about_scan("not-aligned", self.name, text)
+                notes.about_scan("not-aligned", self.image.path, text)
             if self.found.outcome != "corrected":
                 return volumes
             with self.bar("Aligning", len(volumes.signal), "volume") as tick:

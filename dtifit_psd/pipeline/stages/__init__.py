@@ -71,7 +71,7 @@ def apply_stages(
     with progress_bar(progress, "Reading", len(scan.table.used), "volume") as tick:
         volumes = whole_volumes(scan, jobs, tick)
     if settings.align:
-        from dtifit_psd.pipeline.aligning import Aligner
+        from dtifit_psd.pipeline.stages.aligning import Aligner
 
         before = _plain_fa(scan, volumes, jobs) if with_fa else None
         aligner = Aligner(scan, settings, jobs, progress)
