@@ -23,6 +23,7 @@ nav:
       - docs/switching.md
       - examples/README.md
   - Guides:
+      - docs/alignment.md
       - docs/quality.md
       - docs/accuracy.md
       - docs/denoising.md

@@ -15,6 +15,9 @@ from matplotlib.figure import Figure
 from playwright.sync_api import Browser, sync_playwright
 from run_tutorial import DOCS, run_tutorial
 
+import dtifit_psd
+from dtifit_psd.phantom import Phantom
+
 IMAGES = DOCS / "images"
 FSL_ORDER = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 MRTRIX_ORDER = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
@@ -63,6 +66,25 @@ def draw_gain(demo: Path) -> None:
     figure.savefig(IMAGES / "gain.png", dpi=110)
 
 
+def draw_alignment(folder: Path) -> None:
+    """FA of a head that moved, against that of the true tensors."""
+    Phantom((72, 84, 60), {0: 2, 1000: 30}, snr=40, motion=2).write(folder)
+    scan, mask = folder / "dwi.nii.gz", load(folder / "mask.nii.gz") > 0
+    truth = np.linalg.eigvalsh(load(folder / "truth.nii.gz")[..., FSL_ORDER])
+    maps = {
+        "Truth": fractional_anisotropy(truth),
+        "As scanned": dtifit_psd.fit(scan, mask=mask).fa,
+        "--align": dtifit_psd.fit(scan, mask=mask, align=True).fa,
+    }
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    for axes, (title, fa) in zip(figure.subplots(1, len(maps)), maps.items(), strict=True):
+        axes.imshow(fa[3:-3, 4:-4, 31].T, "gray", vmin=0, vmax=1, origin="lower")
+        axes.set(title=title, xticks=[], yticks=[])
+        if error := np.sqrt(np.mean((fa - maps["Truth"])[mask] ** 2)):
+            axes.set_xlabel(f"FA error {error:.3f}", size=12)
+    figure.savefig(IMAGES / "alignment.png", dpi=100)
+
+
 def photograph(browser: Browser, report: Path, name: str, start: str, end: str) -> None:
     """Save the part of a report from the top of the element `start` to the top of `end`."""
     page = browser.new_page(viewport={"width": PAGE_WIDTH, "height": 800})
@@ -89,4 +111,5 @@ if __name__ == "__main__":
         for step in run_tutorial(Path(name)):
             print(step.commands, step.printed, sep="")
         draw_gain(Path(name, "demo"))
+        draw_alignment(Path(name, "moving"))
         photograph_reports(Path(name, "demo/maps"))

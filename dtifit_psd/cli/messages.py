@@ -52,7 +52,7 @@ def _describe_samples(record: dict[str, Any]) -> Iterator[str]:
         changes.append(f"dropped {name_count(count, 'sample')} {why}")
     if count := samples["zeros_replaced"]:
         changes.append(f"replaced {name_count(count, 'zero')} in the noise by a small value")
-    if sentence := ", and ".join(changes):
+    if sentence := "; ".join(changes):
         yield f"{sentence[0].upper()}{sentence[1:]} (status 4)."
     if count := voxels["failed"]:
         yield f"The maps are zero in {name_count(count, 'voxel')} with too few samples (status 16)."
