@@ -79,6 +79,7 @@ def fit(
     voxel_size: ArrayLike | None = None,
     align: bool = False,
     phase_axis: str | None = None,
+    reversed: Any = None,
 ) -> FitResult:
     """Fit a positive definite tensor to every voxel of `data`.
 
@@ -88,10 +89,10 @@ def fit(
     found as the command finds them.
 
     `mask` has the data's leading shape or is "auto", `weights` has its whole shape or (N,), and
-    `grad_dev` is (..., 9); each may be an array, an image or a path. `voxel_size`, in mm, tells
-    alignment, denoising and the automatic mask the spacing of an array. The other arguments are the
-    options of `dtifit-psd fit`. Bad input raises `InputError`, and doubtful input gives an
-    `InputWarning`.
+    `grad_dev` is (..., 9); these and `reversed` may each be an array, an image or a path.
+    `voxel_size`, in mm, tells alignment, denoising and the automatic mask the spacing of an array.
+    The other arguments are the options of `dtifit-psd fit`. Bad input raises `InputError`, and
+    doubtful input gives an `InputWarning`.
     """
     if _is_dipy_table(bvals):
         if bvecs is not None and mask is not None:
@@ -113,7 +114,7 @@ def fit(
         kurtosis_bound=kurtosis_bound,
         denoise=denoise,
         denoise_strength=denoise_strength,
-        align=align,
+        align=align or reversed is not None,
         phase_axis=phase_axis,
     )
     options = TableOptions(
@@ -129,7 +130,7 @@ def fit(
         raise SettingError(f"jobs is {jobs}. It must be at least 1.")
 
     notes = Notes()
-    given = Arguments(data, bvals, bvecs, grad, mask, weights, grad_dev, voxel_size)
+    given = Arguments(data, bvals, bvecs, grad, mask, weights, grad_dev, voxel_size, reversed)
     prepare_notes(notes, settings)
     source = open_source(given, options, settings, jobs, notes)
     job = Job(

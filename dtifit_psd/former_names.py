@@ -72,6 +72,7 @@ pipeline.voxels Voxels.prior=sample_weights
 pipeline.parallel pipeline.passes
 pipeline.{spatial,writing} former_names
 pipeline.scan pipeline.loading
+pipeline.references pipeline.pairs.references
 pipeline.survey pipeline.outlier_rates
 plausibility.brightness fitting.robust.leave_one_out former_names
 plausibility.brightness plausibility.brightness stray_volumes=outlying_volumes

@@ -64,6 +64,9 @@ class Notes:
     def accepts(self, remedy: Remedy) -> bool:
         return all(accepts(remedy) for accepts in self.accept)
 
+    def has(self, code: str) -> bool:
+        return any(finding.code == code for finding in self.findings)
+
     def add(self, finding: Finding, repaired: bool = False) -> None:
         """Warn of it, once. With `repaired`, the input was read otherwise than it stands."""
         finding = finding._replace(remedies=tuple(filter(self.accepts, finding.remedies)))

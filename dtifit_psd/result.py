@@ -23,7 +23,7 @@ from dtifit_psd.pipeline.voxels import Rows
 from dtifit_psd.pipeline.writing import alignment_files, staged_outputs
 from dtifit_psd.solver.settings import require_choice
 from dtifit_psd.sources import Source
-from dtifit_psd.uncertainty.availability import why_unavailable
+from dtifit_psd.uncertainty.availability import require_available, why_unavailable
 
 SCALARS = {"fa": "FA", "md": "MD", "ad": "AD", "rd": "RD", "mode": "MO", "s0": "S0"}
 SCALARS |= {name: name for name in ("iterations", "status", "gap")}
@@ -61,6 +61,11 @@ class Origin:
             rows = maps[name] > 0 if DECLARED_MAPS[name].dtype == "flag" else maps[name]
             self.arrays[name] = self.spread(rows[0] if len(rows) == 1 else rows)
 
+    @property
+    def has_pair(self) -> bool:
+        scan = self.source.scan
+        return bool(scan and scan.alignment and scan.alignment.polarities)
+
     def rows(self, job: Job) -> Rows:
         notes, known = self.source.notes, len(self.source.notes.warnings)
         if not self.settings.denoise:  # which was checked with the fit
@@ -71,8 +76,9 @@ class Origin:
 
     def array(self, name: str) -> np.ndarray:
         if name not in self.arrays and needs_alignment(name) and (scan := self.source.scan):
-            rows = np.nan_to_num(whole_maps(scan)[name])
-            self.arrays[name] = rows.reshape(-1, *scan.image.grid.shape[::-1]).T
+            require_available((name,), self.job.design, self.has_pair)
+            rows = np.nan_to_num(whole_maps(scan)[name]).reshape(-1, *scan.image.grid.shape[::-1])
+            self.arrays[name] = (rows[0] if len(rows) == 1 else rows).T
         if name not in self.arrays:
             names: tuple[str, ...] = (name,)
             if DECLARED_MAPS[name].needs == "error bars":  # these share nearly all of their work
@@ -89,7 +95,7 @@ def _on_demand(name: str) -> property:
         origin = result.origin
         if origin is None or name not in choose_maps(["all"], origin.settings).maps:
             return None
-        if reason := why_unavailable(name, origin.job.design):
+        if reason := why_unavailable(name, origin.job.design, origin.has_pair):
             warnings.warn(f"The map {name} cannot be made: {reason}", InputWarning, stacklevel=2)
             return None
         return origin.array(name)
@@ -196,7 +202,7 @@ class FitResult:
         storage, command = Storage(tensor_format, compress), ("dtifit_psd.fit",)
         outputs = Outputs(prefix, chosen, storage, force, optional_maps=optional, command=command)
         design, notes = origin.job.design, deepcopy(origin.source.notes)
-        outputs = obtainable_outputs(outputs, design, notes)
+        outputs = obtainable_outputs(outputs, design, notes, origin.has_pair)
         scan, index = (
             replace(origin.source.as_scan(like), notes=notes),
             origin.source.voxels.numbers,

@@ -44,6 +44,7 @@ class Arguments:
     weights: Any
     grad_dev: Any
     voxel_size: Any
+    reversed: Any = None
 
     @property
     def auto_mask(self) -> bool:
@@ -158,6 +159,9 @@ def _on_made_up_grid(given: Arguments) -> Arguments:
         for role, shape in shapes.items()
         if (value := getattr(given, role)) is not None and not (role == "mask" and given.auto_mask)
     }
+    if _is_image(given.reversed):
+        volumes = _open(given.reversed, "reversed", Notes()).volumes
+        arrays["reversed"] = _matching("reversed", given.reversed, (*space, volumes))
     image = SpatialImage(signal, np.diag([-x, y, z, 1]))
     return replace(given, data=image, voxel_size=None, **arrays)
 
@@ -190,7 +194,7 @@ def _from_images(
 
     first, *more = (path_of(each, f"data[{n}]" if n else "data") for n, each in enumerate(series))
     companions = {"mask": None if given.auto_mask else given.mask}
-    companions |= {"weights": given.weights, "grad_dev": given.grad_dev}
+    companions |= {"weights": given.weights, "grad_dev": given.grad_dev, "reversed": given.reversed}
     paths = {role: path_of(value, role) for role, value in companions.items() if value is not None}
     files = {role: getattr(given, role) for role in ("bvals", "bvecs", "grad")}
     raw_table = None

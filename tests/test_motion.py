@@ -196,3 +196,10 @@ def test_absent_slices_are_no_movement():
     motion = motion_of(data, *rest)
     assert not (motion.moved.size or motion.strays.size)
     assert np.abs(motion.shifts[7]).max() < 0.5
+
+
+@pytest.mark.parametrize("shape", [(12, 12, 12), (16, 14, 10), (20, 20, 3)])
+def test_a_uniform_scan_without_noise_is_still(shape):
+    bvals, bvecs = gradient_scheme({0: 2, 1000: 30})
+    signal = 1000 * np.exp(-bvals * (bvecs**2 @ [1.7e-3, 3e-4, 3e-4]))
+    assert passes_as_still(np.tile(signal.astype("f4"), (*shape, 1)), bvals, bvecs, np.eye(4))

@@ -1,103 +1,28 @@
-"""Correct whole volumes for motion and eddy currents, where that is possible and worth it."""
+"""Resample whole volumes by their alignment, and turn their table."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from dtifit_psd.alignment.acquisition import Acquisition
-from dtifit_psd.alignment.coarse import MOST_FINE_CELLS, CoarseSeries
-from dtifit_psd.alignment.motion import Motion, judge_motion, tissue_points
+from dtifit_psd.alignment.decision import Alignment, Polarities, Tick
+from dtifit_psd.alignment.motion import MOST_POINTS
 from dtifit_psd.alignment.poses import Poses, scaling
-from dtifit_psd.alignment.registration import Registration, register
-from dtifit_psd.alignment.scales import THINNEST, Anatomy
+from dtifit_psd.alignment.scales import EVEN_STEPS
 from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.blur import gaussian_blur
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.imaging.resampling import Warp, resample
 from dtifit_psd.imaging.volumes import Volumes
-from dtifit_psd.notes import name_count
 from dtifit_psd.threads import map_on_threads
 
-# Tuned on still twins of planted scans: their contrast alone lets the poses remove up to about this
-# share of the residuals' variance, over the number of volumes in a group.
-CHANCE_IMPROVEMENT = 2.5
 # These are chosen.
-LEAST_IMPROVEMENT = 0.03
-LEAST_WITHIN, LEAST_BETWEEN = 0.035, 0.3  # voxels of displacement within a group, and between two
-SURE_AGREEMENT = 0.4  # of a link that alone decides; at an SNR of 1, false ones reach 0.32
-MOSTLY_LOCATED = 0.5  # of the volumes
 MOSTLY_PRESENT = 0.8  # of a resampled value
 RINGING, SPARSELY = 1e-3, 13  # of a volume's mean, which is taken from one voxel in so many
 
 BRIGHTEST = 1e30  # so that a spline stays within float32
 AT_REST = Poses(np.eye(4)[None], np.zeros((1, 4, 4)), 0).forms(np.eye(4))[0]
-
-Tick = Callable[[int], object]
-Outcome = Literal["corrected", "still", "impossible"]
-
-
-@dataclass(frozen=True)
-class Alignment:
-    """What was found in a scan, and what was done about it."""
-
-    outcome: Outcome
-    reason: str = ""  # why it was impossible
-    poses: Poses | None = None  # with the head where the first reference found it
-    motion: Motion | None = None
-    anatomy: Anatomy | None = None
-    improvement: float = 0.0
-
-    @cached_property
-    def displacements(self) -> np.ndarray:
-        """Each volume's mean over the tissue, in mm."""
-        assert self.poses and self.anatomy
-        return np.linalg.norm(self.poses.displacements(tissue_points(self.anatomy)), axis=1).mean(
-            axis=1
-        )
-
-
-def _is_worth_correcting(found: Registration, motion: Motion, voxel_width: float) -> bool:
-    """Resampling blurs a little, and what is found in a still scan is mostly error."""
-    moves = found.poses.displacements(tissue_points(found.anatomy)) / voxel_width
-    anchor, within, between = moves[found.anchor].mean(axis=0), [], 0.0
-    for rows in found.acquisition.groups:
-        mean = moves[rows].mean(axis=0)
-        within.append(np.linalg.norm(moves[rows] - mean, axis=1).mean(axis=1))
-        if (link := found.links.get(rows[0])) and link.agreement > SURE_AGREEMENT:
-            between = max(between, np.linalg.norm(mean - anchor, axis=0).mean())
-    by_chance = max(CHANCE_IMPROVEMENT / len(found.anchor), LEAST_IMPROVEMENT)
-    is_real = found.improvement > by_chance and np.concatenate(within).mean() > LEAST_WITHIN
-    return bool(
-        is_real or between > LEAST_BETWEEN or motion.moved.size or motion.eddy_currents_matter
-    )
-
-
-def find_alignment(volumes: Volumes, phase_axis: int | None, jobs: int, tick: Tick) -> Alignment:
-    """`tick` is told of each level of the registration."""
-    grid, table = volumes.grid, volumes.table
-    coarse = CoarseSeries(grid, len(table.used), MOST_FINE_CELLS)
-    map_on_threads(lambda row: coarse.add(row, volumes.signal[row]), range(len(table.used)), jobs)
-    coarse.normalise(1, 0)
-    acquisition = Acquisition.of(table, volumes.series)
-    found = register(coarse, acquisition, phase_axis, jobs, second_order=True, tick=tick)
-    motion = None if found is None else judge_motion(found, grid)
-    if (slices := min(grid.shape)) < THINNEST:
-        reason = f"it has only {name_count(slices, 'slice')}, and {THINNEST} are needed"
-        return Alignment("impossible", reason, motion=motion)
-    if not (found and motion) or np.isfinite(motion.shifts[:, 0]).mean() < MOSTLY_LOCATED:
-        reason = "its volumes have too little structure or signal to be located"
-        return Alignment("impossible", reason, motion=motion)
-    if found.improvement < -LEAST_IMPROVEMENT:
-        return Alignment("impossible", "no movement makes its volumes agree better", motion=motion)
-    voxel_width = float(np.prod(grid.voxel_size) ** (1 / 3))
-    outcome: Outcome = "corrected" if _is_worth_correcting(found, motion, voxel_width) else "still"
-    poses = found.poses.relative_to(int(table.reference.argmax()))
-    del found.anatomy.volumes  # which frees the coarse series
-    return Alignment(outcome, "", poses, motion, found.anatomy, found.improvement)
 
 
 def _resample_with_gaps(volume: np.ndarray, warp: Warp) -> None:
@@ -149,13 +74,34 @@ def turned_table(table: GradientTable, poses: Poses, grid: Grid) -> GradientTabl
     return replace(table, bvecs=np.einsum("nji,nj->ni", turns, table.bvecs))
 
 
+def _weigh_by_compression(volumes: Volumes, polarities: Polarities) -> np.ndarray:
+    """Where one polarity piled the signal up, the other spread it out and kept the detail."""
+    weights = volumes.weights
+    weights = np.ones(volumes.signal.shape, np.float16) if weights is None else weights
+    for scale in set(polarities.scales.tolist()):
+        stretch = np.square(1 + scale * polarities.distortion.field[1])
+        for row in np.flatnonzero(polarities.scales == scale):
+            weights[row] *= stretch
+    return weights
+
+
 def correct(volumes: Volumes, alignment: Alignment, jobs: int, tick: Tick) -> Volumes:
     """The volumes, resampled in place, with their turned table."""
-    assert alignment.poses and alignment.anatomy
-    size = volumes.grid.voxel_size
-    warps = [Warp(forms) for forms in alignment.poses.forms(scaling(size))]
+    grid, poses, polarities = volumes.grid, alignment.poses, alignment.polarities
+    if poses is None:  # only the pair's own movement is known
+        assert polarities
+        is_reversed = (polarities.scales < 0)[:, None, None]
+        movements = np.where(is_reversed, polarities.distortion.movement, np.eye(4))
+        poses = Poses(movements, 0 * movements, polarities.distortion.axis)
+    warps = [Warp(forms) for forms in poses.forms(scaling(grid.voxel_size))]
+    if polarities:
+        scaled = zip(warps, polarities.scales, strict=True)
+        warps = [polarities.distortion.warp(w.forms, s, grid.voxel_size) for w, s in scaled]
     resample_volumes(volumes, warps, jobs, tick)
-    tissue = (tissue_points(alignment.anatomy) / size[:, None]).astype(int)
-    table = turned_table(volumes.table, alignment.poses, volumes.grid)
-    noise_left = np.array([warp.noise_left(tissue) for warp in warps])
-    return volumes._replace(table=replace(table, noise_left=noise_left))
+    if polarities and polarities.partner is not None:
+        volumes = volumes._replace(weights=_weigh_by_compression(volumes, polarities))
+    middle = 0.25 + np.outer(EVEN_STEPS, np.arange(MOST_POINTS)) % 1 / 2
+    voxels = (middle * np.reshape(grid.shape, (3, 1))).astype(int)
+    noise_left = np.array([warp.noise_left(voxels) for warp in warps])
+    table = replace(turned_table(volumes.table, poses, grid), noise_left=noise_left)
+    return volumes._replace(table=table)

@@ -101,9 +101,8 @@ class Predictor:
             noise, modes, shrinkage = self._fit(cleaned, weights)
             freedom = 1 - modes**2 @ shrinkage[:, None]
             left = cleaned - modes * shrinkage @ (modes.T @ cleaned)
-            distance = np.einsum("np,np->p", cleaned - cleaned.mean(axis=0), left) / np.float32(
-                noise
-            )
+            misfit = np.einsum("np,np->p", cleaned - cleaned.mean(axis=0), left)
+            distance = misfit.clip(0) / np.float32(noise)  # rounding can take it below zero
             weights = (TAILS + self.count - 1) / (TAILS + distance)
             predicted = cleaned - left / freedom  # from the other volumes alone
             residuals = np.where(absent, 0, values - predicted)

@@ -6,6 +6,7 @@ against each other, and `system` moves all the volumes at once, under priors.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -126,6 +127,28 @@ class Registration(NamedTuple):
     links: dict[int, Link]
     # The share of the residuals' variance that the poses remove, at points that were not fitted.
     improvement: float
+
+
+def merged(parts: list[tuple[np.ndarray, Registration]], whole: Acquisition) -> Registration:
+    """One from those of some rows each, whose poses have one frame. The first leads."""
+    (leading_rows, leading), found = parts[0], [each for _, each in parts]
+    order = np.concatenate([rows for rows, _ in parts]).argsort()
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate(list(map(attrgetter(name), found)))[order]
+
+    groups = [rows[group] for rows, each in parts for group in each.acquisition.groups]
+    return Registration(
+        Poses(joined("poses.movements"), joined("poses.fields"), leading.poses.axis),
+        leading.anatomy,
+        whole._replace(groups=groups),
+        leading_rows[leading.anchor],
+        joined("errors"),
+        joined("scatter"),
+        joined("correlation"),
+        {rows[first]: link for rows, each in parts for first, link in each.links.items()},
+        leading.improvement,
+    )
 
 
 def _start(anatomy: Anatomy, acquisition: Acquisition) -> np.ndarray:

@@ -75,6 +75,12 @@ def fit_and_summarise(
     metavar="PREFIX",
     help="Write PREFIX_<map>.nii.gz; folders are created. Default: the image's stem, here.",
 )
+@click.option(
+    "--reversed",
+    type=shared.FILE,
+    metavar="FILE",
+    help="References with the opposite phase encoding, to correct distortion. Implies --align.",
+)
 @shared.fit_options
 @shared.table_options
 @click.option(

@@ -84,6 +84,8 @@ def _describe_fit(record: dict[str, Any], seconds: float) -> Iterator[str]:
         )
     elif alignment.get("outcome") == "still":
         yield "The volumes line up already, so they were not resampled."
+    if distortion := alignment.get("distortion"):
+        yield f"Corrected a distortion of up to {distortion['largest_mm']:.1f} mm."
     denoising = record.get("denoising")
     if denoising and denoising["voxels"]:
         how = "chosen from the data" if denoising["strength_chosen"] else "as asked"

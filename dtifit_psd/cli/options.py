@@ -91,7 +91,11 @@ fit_options = group(
         for spec in REGISTRY
         for option in spec.options
     ),
-    click.option("--align", is_flag=True, help="Correct head motion and eddy currents first."),
+    click.option(
+        "--align",
+        is_flag=True,
+        help="Correct head motion, eddy currents and, given a reversed pair, distortion.",
+    ),
     click.option(
         "--phase-axis",
         type=Named(PHASE_AXES),
@@ -166,6 +170,8 @@ def _from_options(kind: Any, options: Options) -> Any:
 
 
 def fit_settings(options: Options) -> FitSettings:
+    if options.get("reversed"):
+        options = options | {"align": True}
     return _from_options(FitSettings, options)
 
 
@@ -231,6 +237,7 @@ def scan_inputs(options: Options) -> Inputs:
         grad_dev=options.get("grad_dev"),
         table=table_choices(options),
         more_series=tuple(more),
+        reversed=options.get("reversed"),
     )
 
 

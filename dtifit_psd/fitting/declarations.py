@@ -21,7 +21,7 @@ class MapSpec(NamedTuple):
     kind: Literal["scalar", "vector", "colour", "tensor", "quartic", "volumes"] = "scalar"
     dtype: Literal["float", "flag", "uint8", "int16"] = "float"
     # What it takes besides the fitted parameters.
-    needs: Literal["samples", "noise", "error bars", "alignment"] | None = None
+    needs: Literal["samples", "noise", "error bars", "alignment", "a reversed pair"] | None = None
     before_denoising: bool = False  # it describes the samples, or serves to check them
     signed: bool = False  # negative values are sound
     summarised: bool = False  # its median is recorded, and shown in the report and the study

@@ -11,7 +11,7 @@ from dtifit_psd.notes import Notes
 
 
 class Volumes(NamedTuple):
-    """Arrays are float32 (volumes used, z, y, x), the order of storage. An absent sample is NaN."""
+    """Arrays are (volumes used, z, y, x), as stored. The signal is float32, and NaN if absent."""
 
     grid: Grid
     table: GradientTable

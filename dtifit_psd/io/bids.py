@@ -3,13 +3,15 @@
 import os
 import re
 from collections.abc import Sequence
-from functools import cache
+from contextlib import suppress
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dtifit_psd.errors import InputError
 
 FILE_NAME = r"(?:([^.].*)_)?(dwi|mask|brainmask)(\.nii|\.nii\.gz|\.bval|\.bvec|\.b)"
+METADATA_NAME = r"(?:([^.].*)_)?(dwi|epi|sbref)(\.json)"
 Entities = frozenset[tuple[str, str]]
 
 
@@ -47,11 +49,13 @@ def parse_entities(name: str) -> Entities:
     return frozenset((pair[1], pair[2]) if pair else (part, "") for part, pair in parts)
 
 
-def list_folder(root: Path, folder: str) -> tuple[list[BidsFile], list[str]]:
+def list_folder(
+    root: Path, folder: str, pattern: str = FILE_NAME
+) -> tuple[list[BidsFile], list[str]]:
     """The diffusion files and masks in root/folder, by paths from `root`; and all its names."""
     names, files = sorted(os.listdir(root / folder)), []
     for name in names:
-        if kind := re.fullmatch(FILE_NAME, name, re.S):
+        if kind := re.fullmatch(pattern, name, re.S):
             entities = parse_entities(kind[1] or "")
             files.append(BidsFile(os.path.join(folder, name), entities, kind[2], kind[3]))
     return files, names
@@ -75,13 +79,13 @@ def inherited(scan: Entities, levels: Sequence[Sequence[BidsFile]], extension: s
 
 
 def dataset_folders(image: Path) -> list[Path]:
-    """The folders from the dataset's root down to an image in sub-*/[ses-*/]dwi; else none.
+    """The folders from the dataset's root down to an image in sub-*/[ses-*/]dwi or fmap; else none.
 
     Links are not followed, as DataLad's lead out of the layout.
     """
     folders = [*Path(os.path.abspath(image)).parents]
     layout = "/".join(folder.name for folder in reversed(folders[:3]))
-    if not (found := re.search(r"(?:^|/)(sub-[^/]+/(?:ses-[^/]+/)?dwi)$", layout)):
+    if not (found := re.search(r"(?:^|/)(sub-[^/]+/(?:ses-[^/]+/)?(?:dwi|fmap))$", layout)):
         return []
     folders = folders[: found[1].count("/") + 2][::-1]
     return folders if image.is_absolute() else [Path(os.path.relpath(f)) for f in folders]
@@ -103,3 +107,21 @@ def find_inherited(image: Path, stem: str, extension: str) -> Path | None:
     except InputError as error:
         raise InputError(f"{image}: {error}") from error
     return Path(found) if found else None
+
+
+@lru_cache(maxsize=16)
+def _sidecars_in(folder: str, modified: int) -> list[BidsFile]:
+    """Kept while the folder is not `modified`, as a large dataset's root is slow to list."""
+    return list_folder(Path(), folder, METADATA_NAME)[0]
+
+
+def inherited_sidecars(image: Path, stem: str) -> list[Path]:
+    """The JSON files that apply to an image in a dataset. Each overrides those before it."""
+    name, _, suffix = stem.rpartition("_")
+    entities, found = parse_entities(name), []
+    for folder in map(os.path.abspath, dataset_folders(image)):
+        with suppress(OSError):
+            files = _sidecars_in(folder, os.stat(folder).st_mtime_ns)
+            applying = (f for f in files if f.suffix == suffix and f.entities <= entities)
+            found += [Path(f.path) for f in sorted(applying, key=lambda f: len(f.entities))]
+    return found

@@ -66,12 +66,12 @@ def read_weights(
     return scaled(weights, read_voxels(weights, used, index))
 
 
-def stream_weights(weights: Image, scan: Image, used: np.ndarray, consume: Consumer) -> None:
-    """Call consume(row, weights) for the volumes `used`: scaled, and flat over the scan's grid."""
+def stream_lined_up(other: Image, scan: Image, used: np.ndarray, consume: Consumer) -> None:
+    """Call consume(row, volume) for the volumes `used`: scaled, and flat over the scan's grid."""
     order: np.ndarray | slice = slice(None)
-    if (mapping := line_up(scan, weights, Notes())) is not None:
-        order = scan.grid.renumber(np.arange(scan.grid.size), mapping, weights.grid)
-    stream_volumes(weights, used, lambda row, volume: consume(row, scaled(weights, volume)[order]))
+    if (mapping := line_up(scan, other, Notes())) is not None:
+        order = scan.grid.renumber(np.arange(scan.grid.size), mapping, other.grid)
+    stream_volumes(other, used, lambda row, volume: consume(row, scaled(other, volume)[order]))
 
 
 def read_grad_dev(field: Image, scan: Image, index: np.ndarray) -> np.ndarray:

@@ -62,6 +62,10 @@ class Image:
         """Whether the volumes follow one another in the inflated content of `data_path`."""
         return self.compressed and not (self.layout or self.payload or self.series)
 
+    def series_of(self, volumes: np.ndarray) -> np.ndarray:
+        """Which of the joined `series` holds each of these volumes."""
+        return np.searchsorted(np.cumsum([each.volumes for each in self.series]), volumes, "right")
+
     @property
     def files(self) -> list[Path]:
         """Every file that holds part of it."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.io.bids import inherited_sidecars
 from dtifit_psd.io.files import split_image_name
 from dtifit_psd.io.text import read_text
 from dtifit_psd.notes import Notes
@@ -34,3 +35,12 @@ def read_json_object(path: Path, notes: Notes) -> dict[str, Any]:
         cause = "a number is too long, or its nesting too deep. Correct it"
     notes.about_run("unreadable-json", path, f"cannot be read as JSON: {cause}")
     return {}
+
+
+def read_metadata(image: Path, notes: Notes) -> dict[str, Any]:
+    """An image's own sidecar, over any that it inherits in a BIDS dataset."""
+    own, metadata = sidecar_path(image), dict[str, Any]()
+    above = inherited_sidecars(image, split_image_name(image)[0])
+    for path in (*(p for p in above if str(p) != os.path.abspath(own)), own):
+        metadata |= read_json_object(path, notes)
+    return metadata

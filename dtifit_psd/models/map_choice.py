@@ -19,7 +19,7 @@ class MapChoice(NamedTuple):
 
 def needs_alignment(name: str) -> bool:
     """Such a map covers the whole grid, and comes from the volumes rather than from the fit."""
-    return name in DECLARED_MAPS and DECLARED_MAPS[name].needs == "alignment"
+    return name in DECLARED_MAPS and DECLARED_MAPS[name].needs in ("alignment", "a reversed pair")
 
 
 def choose_maps(

@@ -82,9 +82,9 @@ def _read_joined_samples(
     scan: Scan, jobs: int, tick: Tick, watch: Consumer | None
 ) -> tuple[np.ndarray, Samples, bool]:
     """As `_read_samples`, and whether the series were found to differ in gain."""
-    from dtifit_psd.pipeline.references import ReferenceComparison
+    from dtifit_psd.pipeline.pairs.references import ReferenceComparison
 
-    comparison = ReferenceComparison(scan.image, scan.table)
+    comparison = ReferenceComparison(scan.image, scan.table, scan.alignment is not None)
 
     def watch_both(row: int, volume: np.ndarray) -> None:
         comparison.watch(row, scan.marked(row, volume))

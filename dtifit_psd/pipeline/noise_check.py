@@ -48,7 +48,7 @@ def warn_if_denoised(
     voxels: Voxels, table: GradientTable, name: str, notes: Notes, about: About = "scan"
 ) -> None:
     """Once. If only the quality figures use the noise, it should be `about` the run."""
-    if any(finding.code == CODE for finding in notes.findings):
+    if notes.has(CODE):
         return
     if was_denoised(voxels, table):
         text = (

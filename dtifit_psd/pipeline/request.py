@@ -38,6 +38,7 @@ class Inputs:
     table: TableOptions = field(default_factory=TableOptions)
     more_series: tuple[Series, ...] = ()
     stages: tuple["VolumeStage", ...] = ()  # applied to the whole volumes, before the mask
+    reversed: Path | None = None  # references of the opposite phase encoding
 
     @property
     def series(self) -> tuple[Series, ...]:

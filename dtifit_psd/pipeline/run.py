@@ -72,16 +72,18 @@ def fit_scan(
     return index, fitted
 
 
-def obtainable_outputs(outputs: Outputs, design: Design, notes: Notes) -> Outputs:
+def obtainable_outputs(
+    outputs: Outputs, design: Design, notes: Notes, may_have_pair: bool = False
+) -> Outputs:
     """`outputs` without the optional maps that this fit cannot give. Any other is refused."""
     left_out: dict[str, list[str]] = {}
     for name in outputs.optional_maps:
-        if reason := why_unavailable(name, design):
+        if reason := why_unavailable(name, design, may_have_pair):
             left_out.setdefault(reason, []).append(name)
     gone = tuple(name for names in left_out.values() for name in names)
     maps = tuple(name for name in outputs.maps if name not in gone)
     outputs = replace(outputs, maps=maps, unavailable_maps=gone)
-    require_available(outputs.maps, design)
+    require_available(outputs.maps, design, may_have_pair)
     for reason, names in left_out.items():
         notes.repair(f"{', '.join(names)} left out: {reason}", warn=False)
     return outputs
@@ -114,7 +116,9 @@ def whole_maps(scan: Scan) -> Rows:
     """The maps that need the alignment, over the whole grid, with NaN for an absent sample."""
     if not (scan.alignment and scan.volumes):
         return {}
-    return {"aligned": scan.volumes.signal.reshape(len(scan.table.used), -1)}
+    signal, pair = scan.volumes.signal.reshape(len(scan.table.used), -1), scan.alignment.polarities
+    field = pair.distortion.field[0] if pair else np.zeros_like(signal[0])
+    return {"aligned": signal, "displacement": field.reshape(1, -1)}
 
 
 def _alignment_tables(scan: Scan) -> list[bytes]:
@@ -139,6 +143,9 @@ def write_fit(
     report: Callable[[Record], dict[Path, bytes]] = lambda record: {},
 ) -> Record:
     """Write the maps, any files that `report` gives, and last the record, which is returned."""
+    if "displacement" in outputs.maps and not (scan.alignment and scan.alignment.polarities):
+        text = "the map displacement is zero, as no reversed pair was found"
+        scan.notes.about_run("no-pair", scan.image.path, text)
     record = build_record(scan, settings, outputs, fitted)
     write_maps(stage, outputs, fitted.maps | whole_maps(scan), index, scan.image, jobs, tick)
     tables = dict(zip(alignment_files(outputs, settings), _alignment_tables(scan), strict=False))
@@ -168,7 +175,8 @@ def run_fit(
     prepare_notes(notes, settings, set(outputs.maps) - set(outputs.optional_maps))
     integer_mask = load_model(settings).conventions.integer_mask
     scan = open_scan(inputs, notes, integer_mask, head_start, settings)
-    outputs = obtainable_outputs(outputs, build_design(scan.table, settings, scan.confounds), notes)
+    design = build_design(scan.table, settings, scan.confounds)
+    outputs = obtainable_outputs(outputs, design, notes, scan.may_have_pair)
     tables = alignment_files(outputs, settings)
     report_files = reporter.files(outputs) if reporter else []
 

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dtifit_psd.errors import InputError
 from dtifit_psd.gradients.table import GradientTable, RawTable
 from dtifit_psd.imaging.volumes import Volumes
 from dtifit_psd.io import companions
 from dtifit_psd.io.head_start import HeadStart
 from dtifit_psd.io.image import Image
+from dtifit_psd.io.opening import open_image
 from dtifit_psd.models import DEFAULT_MODEL
 from dtifit_psd.models.design import interpret_for_model
 from dtifit_psd.models.settings import FitSettings
@@ -22,7 +24,7 @@ from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.series import open_series, read_table
 
 if TYPE_CHECKING:
-    from dtifit_psd.alignment.correction import Alignment
+    from dtifit_psd.alignment.decision import Alignment
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Scan:
     confounds: np.ndarray | None = None  # (volumes used, any)
     files: list[Path] = field(default_factory=list)  # everything that is read
     absent: Absent | None = None  # the samples of weight 0
+    reversed: Image | None = None
     volumes: Volumes | None = None  # what a stage has made of the image and its weights
     alignment: "Alignment | None" = None
     unaligned_fa: np.ndarray | None = None  # flat, for a report
@@ -50,6 +53,10 @@ class Scan:
         return self.mask_index is not None or self.inputs.auto_mask
 
     @property
+    def may_have_pair(self) -> bool:
+        return bool(self.reversed or self.image.series)
+
+    @property
     def has_fsl_table(self) -> bool:
         """Whether the directions of all volumes came from one file of FSL's bvecs."""
         return self.inputs.bvecs is not None and not self.inputs.more_series
@@ -57,12 +64,23 @@ class Scan:
     @property
     def series_numbers(self) -> np.ndarray:
         """Which of the joined series each volume in use is from."""
-        ends = np.cumsum([image.volumes for image in self.image.series])
-        return np.searchsorted(ends, self.table.used, "right")
+        return self.image.series_of(self.table.used)
 
     def marked(self, row: int, values: np.ndarray, index: np.ndarray | None = None) -> np.ndarray:
         """Samples of a volume in use, whole or in the voxels `index`, with NaN for no weight."""
         return self.absent.marked(self.table.used[row], values, index) if self.absent else values
+
+
+def _check_reversed(opposite: Image, image: Image, table: GradientTable, notes: Notes) -> None:
+    from dtifit_psd.pipeline.pairs.reversed_run import check_reversed
+
+    if not table.reference.any():
+        raise InputError(
+            f"{image.path}: no reference volume is in use, to compare with {opposite.path}. Keep "
+            "one, or fit without the reversed run."
+        )
+    first = image.series[image.series_of(table.used[table.reference])[0]] if image.series else image
+    check_reversed(opposite, first, notes)
 
 
 def open_scan(
@@ -89,14 +107,14 @@ def open_scan(
             return companions.check_companion(in_memory[path], image, volumes, role)
         return companions.open_companion(path, image, volumes, role, notes)
 
-    mask = index = weights = slice_weights = grad_dev = confounds = None
+    mask = index = weights = slice_weights = grad_dev = confounds = opposite = None
     if inputs.mask:
         mask = companion(inputs.mask, 1, "a mask")
         index = companions.read_mask(mask, image, notes, integer_mask)
     absent = Absent(image.grid)
     if inputs.weights and (inputs.weights in in_memory or companions.is_image(inputs.weights)):
         weights = companion(inputs.weights, image.volumes, "--weights")
-        companions.stream_weights(weights, image, np.arange(image.volumes), absent.add)
+        companions.stream_lined_up(weights, image, np.arange(image.volumes), absent.add)
     elif inputs.weights:
         slice_weights = companions.read_outlier_map(inputs.weights, image)
         in_slice = image.grid.size // image.grid.shape[2]
@@ -111,9 +129,13 @@ def open_scan(
     if inputs.confounds:
         confounds = companions.read_confounds(inputs.confounds, table)
 
+    if path := inputs.reversed:
+        opposite = in_memory.get(path) or open_image(path, notes)
+        _check_reversed(opposite, image, table, notes)
+
     named = (value for given in (inputs, *inputs.more_series) for value in vars(given).values())
     files = [path for path in named if isinstance(path, Path)]
-    for opened in filter(None, (image, mask, weights, grad_dev)):
+    for opened in filter(None, (image, mask, weights, grad_dev, opposite)):
         files += opened.files
-    further = index, weights, slice_weights, grad_dev, confounds, files, absent
+    further = index, weights, slice_weights, grad_dev, confounds, files, absent, opposite
     return Scan(inputs, image, raw, table, notes, *further)

@@ -34,11 +34,9 @@ def _warn_of_causes(
     if axes.verdict != "ok":
         code = "wrong-axes" if axes.verdict == "wrong" else "untested-axes"
         scan.notes.about_table(code, scan.raw_table.bvecs_name, axes.finding)
-    found = [
-        causes.movement(measured),
-        causes.eddy_currents(measured),
-        causes.spoilt_slices(measured, explained),
-    ]
+    found = [causes.movement(measured), causes.eddy_currents(measured)]
+    if not measured.has_both_polarities:
+        found.append(causes.spoilt_slices(measured, explained))
     if not explained:
         found.append(causes.outlying_volumes(measured))
         found.append(causes.much_constrained(measured, figures))

@@ -66,7 +66,11 @@ def movement(measured: Measurements) -> Finding | None:
 
 def _alignment(measured: Measurements) -> list[Remedy]:
     if measured.motion and measured.motion.in_plane_only:
-        return [Remedy("correct it slice by slice first, as sct_dmri_moco does for a cord")]
+        return [
+            Remedy(
+                "it has too few slices for --align, so register its volumes in their plane first"
+            )
+        ]
     return [] if measured.scan.alignment else [Remedy("pass --align", "--align", True)]
 
 

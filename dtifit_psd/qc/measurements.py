@@ -64,6 +64,8 @@ class Measurements:
         scan, coarse, self._coarse = self.scan, self._coarse, None
         if coarse is None:
             return scan.alignment.motion if scan.alignment else None
+        if self.has_both_polarities:  # their shapes differ, which would pass for movement
+            return None
         coarse.normalise(voxels.slope, voxels.intercept)
         axis = phase_axis_of(scan.image, self.design.settings.phase_axis, scan.notes)
         return estimate_motion(coarse, scan.table, axis, scan.series_numbers)
@@ -74,6 +76,11 @@ class Measurements:
         if self.motion is None or self.is_corrected:
             return 0.0
         return max(self.motion.largest_shift or 0.0, self.motion.eddy_spread)
+
+    @property
+    def has_both_polarities(self) -> bool:
+        """And they were not corrected."""
+        return self.scan.notes.has("reversed-pair")
 
     @property
     def is_corrected(self) -> bool:

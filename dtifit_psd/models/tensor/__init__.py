@@ -62,6 +62,13 @@ MAPS = (
         kind="volumes",
         needs="alignment",
     ),
+    MapSpec(
+        "displacement",
+        "The distortion along the phase axis",
+        "mm",
+        needs="a reversed pair",
+        signed=True,
+    ),
     _for_checks("plain_FA", "FA before denoising"),
     _for_checks("unconstrained_FA", "FA before the constraint"),
     _for_checks("bvec_V1", "V1 in the table's frame", kind="vector"),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dtifit_psd.errors import SettingError
 from dtifit_psd.fitting.samples import check_weights
 from dtifit_psd.imaging.averaging import mean_of_present
 from dtifit_psd.imaging.tissue import enclosed, is_tissue
@@ -35,7 +36,7 @@ def whole_volumes(scan: Scan, jobs: int, tick: Tick) -> Volumes:
     stream_volumes(image, used, keep, jobs)
     if scan.weights:
         weights = np.empty(shape, np.float32)
-        companions.stream_weights(
+        companions.stream_lined_up(
             scan.weights, image, used, weights.reshape(len(used), -1).__setitem__
         )
         check_weights(weights, str(scan.weights.path))
@@ -66,6 +67,8 @@ def apply_stages(
 
     `with_fa` keeps the FA of the scan before it was aligned.
     """
+    if scan.reversed and not settings.align:
+        raise SettingError("A reversed run is used while aligning. Set align too.")
     if not (settings.align or scan.inputs.stages):
         return scan
     with progress_bar(progress, "Reading", len(scan.table.used), "volume") as tick:

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from dtifit_psd.alignment.correction import Alignment, correct, find_alignment
+from dtifit_psd.alignment.correction import correct
+from dtifit_psd.alignment.decision import Alignment, Polarities, find_alignment
 from dtifit_psd.alignment.motion import head_positions, in_world_axes
 from dtifit_psd.alignment.poses import EDDY_TERMS, scaling
 from dtifit_psd.alignment.registration import LEVELS
 from dtifit_psd.fitting.settings import PHASE_AXES, EstimatorSettings
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.imaging.volumes import Volumes
-from dtifit_psd.io.phase_encoding import phase_axis_of
+from dtifit_psd.io.phase_encoding import phase_axis_of, read_phase_encoding
 from dtifit_psd.notes import Notes
+from dtifit_psd.pipeline.pairs.polarity import Reversal, first_references, pair_with, reversal_among
+from dtifit_psd.pipeline.pairs.reversed_run import read_reference
 from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.pipeline.stages.mending import mend_volumes
@@ -33,36 +37,86 @@ class Aligner:
     found: Alignment
 
     def __init__(self, scan: Scan, settings: EstimatorSettings, jobs: int, progress: bool) -> None:
-        self.image, self.jobs, self.bar = scan.image, jobs, partial(progress_bar, progress)
+        self.scan, self.jobs, self.bar = scan, jobs, partial(progress_bar, progress)
         self.phase_axis = phase_axis_of(scan.image, settings.phase_axis, scan.notes)
+
+    def _reversal(self, volumes: Volumes, rows: dict[int, int], notes: Notes) -> Reversal | None:
+        """Among the joined series, or else with `--reversed`. `rows` are their first references."""
+        image, opposite, axis = self.scan.image, self.scan.reversed, self.phase_axis
+        references = {series: volumes.signal[row].copy() for series, row in rows.items()}
+        if image.series and (
+            found := reversal_among(image, volumes.table, references, axis, notes)
+        ):
+            if opposite:
+                notes.repair(f"{opposite.path}: not needed, as the series are a pair", warn=False)
+            return found
+        if not opposite:
+            return None
+        series, base = image.series or [image], min(references)
+        pair = [references[base], read_reference(opposite, image)]
+        search = pair_with(opposite, series[base], pair, image, axis, notes, is_claimed=True)
+        encodings = [read_phase_encoding(each, notes) for each in series]
+        scales = np.array([encodings[base].readout_ratio(each) for each in encodings])
+        return Reversal(search, pair, scales, None) if search else None
+
+    def _polarities(self, volumes: Volumes, notes: Notes) -> Polarities | None:
+        if not self.scan.may_have_pair:
+            return None
+        rows = first_references(self.scan.image, volumes.table)
+        with self.bar("Finding the distortion", 2, "step") as tick:
+            if not (found := self._reversal(volumes, rows, notes)):
+                return None
+            tick(1)
+            distortion = found.search.refine().distortion()
+            tick(1)
+        scales = found.scales[self.scan.series_numbers]
+        partner = None if found.partner is None else rows[found.partner]
+        return Polarities(distortion, scales, found.references, partner)
 
     def __call__(self, volumes: Volumes, notes: Notes) -> Volumes:
         with single_threaded_blas():
-            mend_volumes(volumes, self.image, notes)
-            with self.bar("Finding the motion", len(LEVELS), "level") as tick:
-                self.found = find_alignment(volumes, self.phase_axis, self.jobs, tick)
+            mend_volumes(volumes, self.scan.image, notes)
+            polarities = self._polarities(volumes, notes)
+            levels = len(LEVELS) * (2 if polarities and polarities.partner is not None else 1)
+            with self.bar("Finding the motion", levels, "level") as tick:
+                self.found = find_alignment(volumes, self.phase_axis, polarities, self.jobs, tick)
             if self.found.outcome == "impossible":
-                text = f"it was fitted without aligning, as {self.found.reason}"
-                notes.about_scan("not-aligned", self.image.path, text)
-            if self.found.outcome != "corrected":
+                text = f"it was fitted without aligning its volumes, as {self.found.reason}"
+                notes.about_scan("not-aligned", self.scan.image.path, text)
+            if not self.found.resamples:
                 return volumes
             with self.bar("Aligning", len(volumes.signal), "volume") as tick:
                 return correct(volumes, self.found, self.jobs, tick)
 
 
+def _rounded(**figures: float) -> dict[str, float]:
+    return {name: round(float(value), 3) for name, value in figures.items()}
+
+
+def _describe_distortion(polarities: Polarities) -> dict[str, Any]:
+    brightness = np.nan_to_num(polarities.references[0].ravel()[::7], posinf=0).clip(0)
+    sizes = np.abs(polarities.distortion.field[0].ravel()[::7][is_tissue(np.sqrt(brightness))])
+    return {
+        "phase_axis": PHASE_AXES[polarities.distortion.axis],
+        "reversed_volumes": int(np.count_nonzero(polarities.scales < 0)),
+        **_rounded(mean_mm=sizes.mean(), largest_mm=sizes.max()),
+    }
+
+
 def describe_alignment(found: Alignment) -> dict[str, Any]:
     """For the record."""
     described: dict[str, Any] = {"outcome": found.outcome}
+    if found.polarities:
+        described["distortion"] = _describe_distortion(found.polarities)
     if not (found.poses and found.motion):
         return described | {"reason": found.reason}
-    figures = {
-        "mean_displacement_mm": found.displacements.mean(),
-        "largest_displacement_mm": found.displacements.max(),
-        "eddy_currents_mm": found.motion.eddy_spread,
-        "improvement": found.improvement,
-    }
-    rounded = {name: round(float(value), 3) for name, value in figures.items()}
-    return described | {"phase_axis": PHASE_AXES[found.poses.axis], **rounded}
+    figures = _rounded(
+        mean_displacement_mm=found.displacements.mean(),
+        largest_displacement_mm=found.displacements.max(),
+        eddy_currents_mm=found.motion.eddy_spread,
+        improvement=found.improvement,
+    )
+    return described | {"phase_axis": PHASE_AXES[found.poses.axis], **figures}
 
 
 def motion_columns(found: Alignment, grid: Grid, table: GradientTable) -> dict[str, np.ndarray]:

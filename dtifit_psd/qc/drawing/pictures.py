@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from PIL.Image import Image
 
+from dtifit_psd.alignment.decision import Polarities
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.models import own_maps
 from dtifit_psd.pipeline.chunks import Fitted
@@ -75,6 +76,23 @@ class Pictures:
             tiles.append(planes.tile(coloured(picture, scale), plane, label))
         return draw_sheet(tiles, signed)
 
+    def _of_the_pair(self, polarities: Polarities, corrected: np.ndarray) -> Named:
+        """In the slice that is most distorted."""
+        planes, field = self.planes, polarities.distortion.field[0].ravel()
+        tissue = self.index[self.tissue]
+        images = [np.nan_to_num(image.ravel()) for image in (*polarities.references, corrected)]
+        sizes = planes.upright(self.measured.scan.image.grid.scatter(tissue, np.abs(field[tissue])))
+        at = max(planes.mosaic_cuts(MOSAIC), key=lambda at: planes.cut([sizes], *at).sum())
+        tiles = []
+        for label, image in zip(("scan", "reversed", "corrected"), images, strict=True):
+            grey = Scale("gray", _brightest(image[tissue], 0.97), "")
+            cut = planes.cut([planes.upright(image)], *at)
+            tiles.append(planes.tile(coloured(cut, grey), at[0], label))
+        yield "pair", draw_sheet(tiles, None)
+        most = _brightest(np.abs(field[tissue]))
+        signed = Scale("RdBu_r", most, "mm", -most)
+        yield "displacement", self._mosaic(field[None, self.index], signed, STRIP)
+
     def of_the_scan(self) -> Named:
         for name, of_references in (("reference", True), ("weighted", False)):
             if (image := self.measured.mean_image(of_references)) is not None:
@@ -83,6 +101,10 @@ class Pictures:
             in_tissue = snr[0, self.tissue]
             highest = _brightest(in_tissue[in_tissue > 0], 0.95)
             yield "snr", self._mosaic(snr, Scale("viridis", highest, "SNR"), STRIP)
+        scan = self.measured.scan
+        if scan.alignment and scan.alignment.polarities and scan.volumes:
+            corrected = scan.volumes.signal[scan.table.reference.argmax()]
+            yield from self._of_the_pair(scan.alignment.polarities, corrected)
         if self.measured.worst_slice:
             yield "worst_slice", self._beside_its_fit(self.measured.worst_slice)
 

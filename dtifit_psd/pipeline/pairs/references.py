@@ -1,4 +1,4 @@
-"""Compare the reference volumes of joined series, in brightness and in position."""
+"""Compare the reference volumes of joined series, in brightness, polarity and position."""
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.streaming import scaled
 from dtifit_psd.notes import Notes, Remedy
+from dtifit_psd.pipeline.pairs.polarity import first_references, reversal_among
 
 # These are all chosen.
 SAME_BRIGHTNESS = 0.05  # relative; at b = 1000 s/mm², that much changes MD by about 7%
@@ -61,26 +62,32 @@ def _compare(first: np.ndarray, other: np.ndarray, size: np.ndarray) -> tuple[fl
 class ReferenceComparison:
     """Keeps the first reference volume of each series as the volumes stream by."""
 
-    def __init__(self, joined: Image, table: GradientTable) -> None:
-        self.joined = joined
+    def __init__(self, joined: Image, table: GradientTable, is_aligned: bool = False) -> None:
+        self.joined, self.table, self.is_aligned = joined, table, is_aligned
         self.volumes: dict[int, np.ndarray] = {}
-        ends = np.cumsum([image.volumes for image in joined.series])
-        rows = np.flatnonzero(table.reference)
-        series, first = np.unique(
-            np.searchsorted(ends, table.used[rows], "right"), return_index=True
-        )
-        self.series_of_row = dict(zip(rows[first].tolist(), series.tolist(), strict=True))
-        self.in_use = np.unique(np.searchsorted(ends, table.used, "right")).tolist()
+        self.series_of_row = {row: n for n, row in first_references(joined, table).items()}
+        self.in_use = np.unique(joined.series_of(table.used)).tolist()
 
     def watch(self, row: int, volume: np.ndarray) -> None:
         if row in self.series_of_row:
-            values = np.nan_to_num(scaled(self.joined, volume), posinf=0, neginf=0).astype(float)
-            values = values.clip(0, BRIGHTEST).astype(np.float32)
-            smooth = gaussian_blur(
-                values.reshape(self.joined.grid.shape[::-1]), np.full(3, SMOOTHING)
+            values = scaled(self.joined, volume).astype(float).reshape(self.joined.grid.shape[::-1])
+            values = np.where(np.isfinite(values), values.clip(0, BRIGHTEST), np.nan)
+            if (values > 0).any():
+                self.volumes[self.series_of_row[row]] = values.astype(np.float32)
+
+    def _reversed_series(self, notes: Notes) -> list[int]:
+        """Warn of those that are joined to their opposites without being corrected."""
+        found = reversal_among(self.joined, self.table, self.volumes, None, notes)
+        numbers = np.flatnonzero(found.scales < 0).tolist() if found else []
+        for number in numbers:
+            text = (
+                "its phase encoding is opposite to that of "
+                f"{self.joined.series[min(self.volumes)].path}, so the two are distorted opposite "
+                "ways, which blurs the maps"
             )
-            if smooth.any():
-                self.volumes[self.series_of_row[row]] = smooth
+            path = self.joined.series[number].path
+            notes.about_scan("reversed-pair", path, text, REALIGN, FIT_APART)
+        return numbers
 
     def report(self, notes: Notes) -> bool:
         """Warn of each series that differs from the first one with a reference.
@@ -91,18 +98,23 @@ class ReferenceComparison:
         for number in sorted(set(self.in_use) - set(self.volumes)):
             text = "it has no reference volume, so its brightness and position were not compared"
             notes.repair(f"{paths[number]}: {text}", warn=False)
+        opposite = [] if self.is_aligned else self._reversed_series(notes)
         if len(self.volumes) < 2:
             return False
-        first, *others = self.volumes
+        smooth = {
+            number: np.nan_to_num(gaussian_blur(volume, np.full(3, SMOOTHING)))
+            for number, volume in self.volumes.items()
+        }
+        first, *others = smooth
         gains_differ = False
         for number in others:
-            gain, distance, deformed = _compare(self.volumes[first], self.volumes[number], size)
+            gain, distance, deformed = _compare(smooth[first], smooth[number], size)
             if max(gain, 1 / gain) > 1 + SAME_BRIGHTNESS:
                 gains_differ = True
                 text = f"its reference is {gain:.2f} times as bright as that of {paths[first]}"
                 text += ", which biases diffusivities"
                 notes.about_scan("unequal-gain", paths[number], text, RESCALE, FIT_APART)
-            if distance or deformed:
+            if (distance or deformed) and number not in opposite:
                 how = f"by about {distance:.1f} mm" if distance else "in a way that is not rigid"
                 text = f"its reference differs in position from that of {paths[first]}, {how}"
                 notes.about_scan("series-moved", paths[number], text, REALIGN, FIT_APART)

@@ -1,0 +1,1 @@
+"""Series that are joined or reversed: how their references compare."""
