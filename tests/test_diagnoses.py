@@ -161,3 +161,13 @@ def test_faults_planted_in_a_real_scan():
     data, bvals, bvecs = arrays(REAL / "mdt_b1k_b2k")
     assert "listed as one" in findings(data, np.where(bvals > 50, 2000, 0), bvecs)
     assert "drifts" in findings(data * np.linspace(1, 0.9, len(bvals)), bvals, bvecs)
+
+
+@needs_real_scans
+def test_air_is_not_padding_once_the_volumes_are_rescaled():
+    """As after a correction of drift: the air's few counts are then no whole numbers."""
+    data, bvals, bvecs = arrays(REAL / "canon_ortho")
+    data = data[:, :, 16:24] * np.linspace(1, 1.02, len(bvals))
+    assert findings(data, bvals, bvecs) == ""
+    data[25:55, 25:55, :, 3:10] = 0
+    assert "padding" in findings(data, bvals, bvecs)

@@ -44,7 +44,8 @@ def phantom():
 def test_a_biased_peak_is_no_rotation(tmp_path):
     """One measure alone would turn this phantom's table by 15 degrees."""
     Phantom(shape=(96, 96, 60)).write(tmp_path)
-    assert check(tmp_path / "dwi.nii.gz", status=0)["verdict"] == "ok"
+    found = check(tmp_path / "dwi.nii.gz", status=0)
+    assert found["verdict"] == "ok" and "degrees is not ruled out" in found["finding"]
 
 
 @pytest.mark.parametrize("planted", [turn(25), turn(25) @ axes.CANDIDATES[14]])

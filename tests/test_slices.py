@@ -2,9 +2,10 @@
 
 import re
 
+import nibabel as nib
 import numpy as np
 import pytest
-from support import REAL, Fit, needs_real_scans, save, write_scan
+from support import REAL, Fit, arrays, needs_real_scans, save, write_scan
 
 from dtifit_psd.phantom import Phantom, gradient_scheme, rician
 
@@ -96,6 +97,7 @@ def test_a_bright_patch_and_a_patch_without_weight_are_no_holes(tmp_path):
     [
         ("canon61_sag_all", "part of slice 25 of volume 4 "),
         ("prisma_pitch", None),
+        ("philips_bangalore", None),  # the head moves, which empties patches at its edge
         ("slicer_451_nhdr", None),
         ("vt_dki_nrrd", None),
         ("dib_liquid_crystal", None),
@@ -104,3 +106,13 @@ def test_a_bright_patch_and_a_patch_without_weight_are_no_holes(tmp_path):
 def test_real_scans(tmp_path, name, expected):
     said, _ = blame(tmp_path, REAL / name / "dwi.nii.gz")
     assert expected in said if expected else said == ""
+
+
+@needs_real_scans
+def test_a_hole_is_found_in_a_head_that_moves(tmp_path):
+    scan = nib.load(REAL / "philips_bangalore" / "dwi.nii.gz")
+    data, bvals, bvecs = arrays(REAL / "philips_bangalore")
+    data[54:72, 50:68, 36, 20] *= 0.25
+    dwi = write_scan(tmp_path, data, bvals, bvecs, scan.affine)
+    said, _ = blame(tmp_path, dwi, "--mask", REAL / "philips_bangalore" / "mask.nii.gz")
+    assert "1 slice of volume 20, most in part of slice 36 " in said

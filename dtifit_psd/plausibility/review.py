@@ -9,7 +9,9 @@ from dtifit_psd.fitting import tensors
 from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.diffusivities import TISSUE_MD
 from dtifit_psd.gradients.table import GradientTable
+from dtifit_psd.imaging.averaging import mean_of_present
 from dtifit_psd.imaging.subsampling import median
+from dtifit_psd.imaging.tissue import TISSUE_SHARE
 from dtifit_psd.notes import Finding, Notes, Remedy, name_volumes
 from dtifit_psd.plausibility import brightness, contrast, magnitude, trends
 from dtifit_psd.plausibility.summary import SampleSummary
@@ -48,6 +50,7 @@ def review(
         sample = TissueSample(design, signal) if signal.size else None
         design.model.check_decay(design.table, sample.diffusivity if sample else None, notes)
         warn_of_stored_values(summary.counts, voxels, mended, name, notes)
+        _warn_of_padding(summary, sample, voxels, name, notes)
         if not (sample and (is_enough or design.table.guessed_units)):
             return
         was_fill = summary.filled >= EMPTY_VOLUME * len(sample)
@@ -84,7 +87,14 @@ def warn_of_stored_values(
             "so their MD is too low. Convert or preprocess it again as float32"
         )
         notes.about_scan("clipped", name, text)
-    lost = counts["failed_for_fill"] + counts["unresolved"]
+
+
+def _warn_of_padding(
+    summary: SampleSummary, sample: TissueSample | None, voxels: int, name: str, notes: Notes
+) -> None:
+    # Air has zeros too, which pass for padding once its few counts are no longer whole numbers.
+    dimmest = TISSUE_SHARE * median(mean_of_present(sample.signal)) if sample else 0
+    lost = sum(np.count_nonzero(peaks >= dimmest) for peaks in summary.padded_peaks)
     if lost > NOTABLE_SHARE * voxels:
         text = (
             f"{lost:,} bright voxels have zeros that look like the padding left by "

@@ -24,11 +24,14 @@ class SampleSummary:
         default_factory=list
     )  # signal (volumes, voxels); NaN: dropped
     finding: Finding | None = None  # what `review` found wrong with the scan as a whole
+    # The largest sample of each voxel that its zeros left without a tensor.
+    padded_peaks: list[np.ndarray] = field(default_factory=list)
 
     def add(self, other: "SampleSummary") -> None:
         self.counts.update(other.counts)
         self.filled = self.filled + other.filled
         self.subsample += other.subsample
+        self.padded_peaks += other.padded_peaks
 
 
 def subsample_share(volumes: int, voxels: int) -> float:
@@ -71,13 +74,14 @@ def _out_of_view(fit: VoxelFit) -> int:
 def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> SampleSummary:
     """`numbers` are the chunk's voxels' in the grid, so no chunk decides the subsample."""
     screened = fit.chunk.screened
+    failed = screened.fill_voxels[~fit.fitted[screened.fill_voxels]]
+    padded = fit.chunk.stored.take(np.union1d(failed, screened.unresolved)).signal()
     counts = Counter(
         **at_integer_limit(fit.chunk.as_stored, fit.design.table.reference),
         replaced=screened.replaced,
         not_finite=_not_finite(fit),
-        unresolved=len(screened.unresolved),
         wrapped=screened.wrapped,
-        failed_for_fill=int(np.count_nonzero(~fit.fitted[screened.fill_voxels])),
+        failed_for_fill=len(failed),
         out_of_view=_out_of_view(fit),
         implausible=int(np.count_nonzero(fit.implausible)),
     )
@@ -85,4 +89,4 @@ def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> Sampl
     signal = fit.chunk.stored.take(picked).signal()
     if fit.chunk.weights is not None:
         signal[fit.chunk.weights[:, picked] == 0] = np.nan
-    return SampleSummary(counts, screened.filled, [signal])
+    return SampleSummary(counts, screened.filled, [signal], padded_peaks=[np.fmax.reduce(padded)])

@@ -288,7 +288,12 @@ def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] =
     if rotated:
         return _in_doubt(check, lacking)
     tested = "A rotation could go unseen here"
-    if is_clear and not rotations.beats_arrangements:
+    if rotations.beats_arrangements:
+        tested = (
+            f"A rotation of about {rotations.degrees:.0f} degrees is not ruled out: one of the two "
+            "measures favours it"
+        )
+    elif is_clear:
         tested = "No rotation does clearly better"
     return replace(check, finding=f"{check.finding}. {tested}")
 
