@@ -15,7 +15,7 @@ LEVEL_WIDTH = 15.0  # of the Gaussian under which the brain's level is taken
 SPREAD, ROUNDS = 20.0, 4  # how far the region can spread in a round
 BALL, REGROWTH = 7.0, 10.0  # the radius that bridges do not pass, and the reach from its centres
 RIM, CLEFT = 4.0, 4.0  # the depth of the dim edge; half the width of a fissure that is closed
-TISSUE, DIM_TISSUE = 0.5, 0.33  # of the weighted level
+TISSUE, DIM_TISSUE = 0.5, 0.32  # of the weighted level
 FLUID, DIM_FLUID = 0.8, 0.6  # of the references' level
 CISTERN = 10.0  # the depth to which fluid is kept
 
