@@ -56,7 +56,7 @@ def judge_pair(
     """
     with_signal = [int(np.count_nonzero(image > 0)) for image in images]
     axes = [a for a in range(3) if images[0].shape[2 - a] >= THINNEST and axis in (a, None)]
-    if not (axes and min(with_signal)):
+    if not axes or 0 in with_signal:
         return "unlike", None
     if min(with_signal) < MASKED_SHARE * max(with_signal):
         return "masked", None

@@ -66,11 +66,7 @@ def movement(measured: Measurements) -> Finding | None:
 
 def _alignment(measured: Measurements) -> list[Remedy]:
     if measured.motion and measured.motion.in_plane_only:
-        return [
-            Remedy(
-                "it has too few slices for --align, so register its volumes in their plane first"
-            )
-        ]
+        return [Remedy("it is too thin for --align, so register it slice by slice first")]
     return [] if measured.scan.alignment else [Remedy("pass --align", "--align", True)]
 
 
