@@ -93,7 +93,9 @@ def real(targets: Targets) -> None:
             ]
             fa.append(np.abs(maps[0] - maps[1])[brain].mean())
         rows.append([name, *(f"{before:.3f} to {after:.3f}" for before, after in (means, fa))])
-        targets.at_most(f"{name}: weighted images' difference, %", 100 * means[1], 100 * limit)
+        targets.at_most(
+            f"{name}: weighted images' difference, %", 100 * means[1], round(100 * limit, 1)
+        )
         targets.at_most(f"{name}: FA's difference, over that of --align", fa[1] / fa[0], 1)
         if name == "xa30":
             correlation, error, slope = against_field_map(both)

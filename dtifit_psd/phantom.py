@@ -1,7 +1,8 @@
 """A synthetic head with known tensors, for the demo, the tests and the benchmarks."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -43,11 +44,9 @@ def rician(signal: np.ndarray, noise: float, rng: np.random.Generator) -> np.nda
     return np.hypot(signal + real, imaginary)
 
 
-def _displaced(volume: np.ndarray, to_head: np.ndarray) -> np.ndarray:
-    forms, moved = np.zeros((4, 4, 4)), volume.T.copy()
-    forms[:, 3] = to_head
-    forms[3] *= np.linalg.det(to_head)
-    resample(moved, Warp(forms))
+def _warped(volume: np.ndarray, warp: Warp) -> np.ndarray:
+    moved = volume.T.copy()
+    resample(moved, warp)
     return np.fmax(moved.T, 0)
 
 
@@ -63,6 +62,7 @@ class Phantom:
     # In mm²/s: tissue's kurtosis in any direction is this over its diffusivity. Fluid has none.
     restriction: float = 0.0
     motion: float = 0.0  # 1 is a restless adult, and comes with eddy currents along y
+    distortion: float = 0.0  # the largest, in mm along y; its sign is that of the phase encoding
 
     def anatomy(self) -> tuple[np.ndarray, np.ndarray]:
         """The mask, and the tensors (voxels inside, 3, 3)."""
@@ -101,12 +101,37 @@ class Phantom:
         path = self.motion * (steps.cumsum(axis=0) - steps[0])
         size = WIDTH / self.shape[0]
         to_mm = scaling(size, -size * (np.array(self.shape) - 1) / 2)
-        gradients = min(self.motion, 1) * bvecs * np.sqrt(bvals / bvals.max())[:, None]
+        gradients = min(self.motion, 1) * bvecs * np.sqrt(bvals / max(bvals.max(), 1))[:, None]
         for position, gradient in zip(path, gradients, strict=True):
             movement, eddy = scaling(1, position[:3]), np.eye(4)
             movement[:3, :3] = rotation_matrices(np.radians(position[3:]))
             eddy[1] += np.append(0.02 * gradient, gradient.sum() / 2)
             yield movement[:3, :3], np.linalg.inv(eddy @ movement @ to_mm) @ to_mm
+
+    def displacement(self, voxels: np.ndarray) -> np.ndarray:
+        """In mm, at `voxels` (3, ...): a peak low in the front, and a dip behind it."""
+        x, y, z = ((v - (n - 1) / 2) / n for v, n in zip(voxels, self.shape, strict=True))
+        peak = np.exp(-(x**2 + (y - 0.28) ** 2 + (z + 0.05) ** 2) / 0.03)
+        dip = np.exp(-((abs(x) - 0.25) ** 2 + (y + 0.15) ** 2 + z**2) / 0.03)
+        return self.distortion * (peak - dip / 2)
+
+    @cached_property
+    def _distortion(self) -> Warp:
+        """Each voxel shows the point that is displaced to it, which is found by iteration."""
+        voxels, shift = np.indices(self.shape).astype(float), np.zeros(self.shape)
+        for _ in range(20):
+            source = voxels - np.multiply.outer([0, 1, 0], shift)
+            shift = self.displacement(source) * self.shape[0] / WIDTH
+        field = np.stack([np.transpose(each) for each in (shift, np.gradient(shift, axis=1))])
+        return Warp.affine(np.eye(4))._replace(
+            field=field.astype("f4", order="C"), direction=np.array([0, -1, 0, -1])
+        )
+
+    def reversed_run(self) -> "Phantom":
+        """Two references with the opposite phase encoding."""
+        return replace(
+            self, shells={0: 2}, seed=self.seed + 1, motion=0, distortion=-self.distortion
+        )
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Each noisy volume in turn, in the order of `gradient_scheme`."""
@@ -116,8 +141,10 @@ class Phantom:
             volume, seen = np.zeros(self.shape, np.float32), g @ turn
             gaussian_decay = b * tensors.reshape(-1, 9) @ np.outer(seen, seen).ravel()
             volume[mask] = S0 * np.exp(-gaussian_decay * (1 - b * restriction / 6))
+            if self.distortion:
+                volume = _warped(volume, self._distortion)
             if self.motion:
-                volume = _displaced(volume, to_head)
+                volume = _warped(volume, Warp.affine(to_head))
             volume = rician(volume, S0 / self.snr, rng)
             yield volume * mask if self.preprocessed else np.rint(volume).astype(np.int16)
 

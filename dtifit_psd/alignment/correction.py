@@ -22,7 +22,7 @@ MOSTLY_PRESENT = 0.8  # of a resampled value
 RINGING, SPARSELY = 1e-3, 13  # of a volume's mean, which is taken from one voxel in so many
 
 BRIGHTEST = 1e30  # so that a spline stays within float32
-AT_REST = Poses(np.eye(4)[None], np.zeros((1, 4, 4)), 0).forms(np.eye(4))[0]
+AT_REST = Warp.affine(np.eye(4)).forms
 
 
 def _resample_with_gaps(volume: np.ndarray, warp: Warp) -> None:

@@ -150,9 +150,9 @@ class FieldFit:
 
     def _correct(self, number: int, field: np.ndarray, movement: np.ndarray) -> np.ndarray:
         to_mm = scaling(self.spacing, np.array([cells[0] for cells in self.cells]))
-        forms, scale = np.zeros((4, 4, 4)), self.pair.scales[number] / self.length
-        forms[:, 3] = (np.linalg.inv(to_mm) @ movement @ to_mm)[np.ix_(*[[2, 1, 0, 3]] * 2)]
-        image = self.images[number].copy()
+        x_first = np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
+        forms = Warp.affine((np.linalg.inv(to_mm) @ movement @ to_mm)[x_first]).forms
+        image, scale = self.images[number].copy(), self.pair.scales[number] / self.length
         resample(image, Warp(forms, field, np.array([0, 0, scale, scale])))
         return image
 

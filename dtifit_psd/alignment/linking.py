@@ -33,6 +33,7 @@ class Link(NamedTuple):
     change: np.ndarray  # (6,): to add to each of the group's volumes
     errors: np.ndarray  # its standard errors
     agreement: float  # the mean ρ²
+    patches: int = 0  # which of those of `choose_patches` gave it
 
 
 class Patches:

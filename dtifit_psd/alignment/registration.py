@@ -33,6 +33,7 @@ LEVELS = (Level(0.14, 1200, 10), Level(0.065, 2000, 4), Level(0.02, 4000, 4))
 LEAST_BLUR, LINK_ERROR, POINTS_A_PATCH = 0.42, 0.1, 4
 # These are chosen.
 SETTLED = 0.02  # of the blur: a shorter step ends a level
+FINER = 0.6  # of the least agreement, once a coarser level has met it; noise lowers it in detail
 FAR = 0.15  # of the radius: a volume whose centre is further off starts from there
 
 
@@ -100,9 +101,9 @@ class Search:
         others = [rows for rows in self.acquisition.groups if rows is not self.anchor]
         if not others:
             return
-        self.links = {}
+        earlier, self.links = self.links, {}
         choices = choose_patches(scale, self.anchor, others[0], count)
-        for patches, least_agreement in zip(choices, LEAST_AGREEMENTS, strict=True):
+        for number, patches in enumerate(choices):
             unlinked = [rows for rows in others if rows[0] not in self.links]
             if not (unlinked and patches.cells.size):
                 continue
@@ -110,9 +111,12 @@ class Search:
             positions = self.unknowns @ apparent(self.unknowns.shape[1], self.axis)
             for rows in unlinked:
                 link = patches.link(target, rows, self.unknowns, self.axis)
-                if link and link.agreement >= least_agreement:
+                was_linked = rows[0] in earlier and earlier[rows[0]].patches == number
+                if link and link.agreement >= LEAST_AGREEMENTS[number] * (
+                    FINER if was_linked else 1
+                ):
                     place = self._against_anchor(rows) @ positions + link.change
-                    self.links[rows[0]] = link._replace(change=place)
+                    self.links[rows[0]] = link._replace(change=place, patches=number)
 
 
 class Registration(NamedTuple):

@@ -68,6 +68,7 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str) -> tuple[int, 
     show_default=True,
     help="Each scan's brain mask where the dataset has one; an automatic mask; or none.",
 )
+@click.option("--join", is_flag=True, help="Fit the runs or shells of a session as one scan.")
 @shared.fit_options
 @shared.table_options
 @shared.output_options(BIDS_MAPS)
@@ -89,6 +90,7 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
     Examples:
       dtifit-psd batch derivatives/qsiprep derivatives/dtifit-psd --report
       dtifit-psd batch bids out --mask auto --participant-label 01 02 --dry-run
+      dtifit-psd batch bids out --align --join --mask auto
       dtifit-psd batch bids out --shard $SLURM_ARRAY_TASK_ID/100
     """
     from dtifit_psd.cli import batch_output
@@ -109,6 +111,7 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
         ctx.meta["command"],
         optional_maps=choice.optional,
         accepts=accepted_by(ctx.command),
+        join=options["join"],
     )
     only_gather = options["level"] == "group"
     force = options["force"] and not only_gather

@@ -45,7 +45,14 @@ def _planned_line(task: Task) -> str:
     if task.problem:
         return f"fail  {task.problem}"
     scan = task.scan
-    line = f"fit   {scan.dwi}  bvals={scan.bvals}  bvecs={scan.bvecs}  mask={_mask_of(task)}"
+    runs = "+".join(run.dwi for run in scan.runs)
+    tables = f"runs={runs}" if runs else f"bvals={scan.bvals}  bvecs={scan.bvecs}"
+    line = f"fit   {scan.dwi}  {tables}  mask={_mask_of(task)}"
+    opposite, fault = task.pairing
+    if opposite or (task.study.settings.align and not runs):
+        line += f"  reversed={opposite or 'none'}"
+    if fault:
+        line += f"  ({fault})"
     if task.mrtrix_table and not task.study.table.flip:
         line += f"  grad={scan.grad} (if the .bvec is in QSIPrep's frame)"
     return line

@@ -1,23 +1,29 @@
 """Fit a study: skip what is complete, run the rest, and keep the table true throughout."""
 
+import os
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 from dtifit_psd.cohort import derivatives, engines
 from dtifit_psd.cohort.discovery import Found, discover
 from dtifit_psd.cohort.qsiprep import read_origin
+from dtifit_psd.cohort.reversed_runs import twins
+from dtifit_psd.cohort.runs import join_runs
 from dtifit_psd.cohort.screening import reason_to_pass_over
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.cohort.study_table import passed_over_row, pending_row, update_table
 from dtifit_psd.cohort.summary import count_reasons
 from dtifit_psd.cohort.task import Study, Task
 from dtifit_psd.errors import DtifitError, InputError
+from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.output.locks import Locked
 from dtifit_psd.notes import Notes
 
 TABLE_SECONDS = 60  # between updates of the table during a run
+SHORT_REVERSED = "a short reversed run"
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,39 @@ class Plan:
         return self.whole_dataset and planned == len(self.known)
 
 
+def _folder(scan: Found) -> str:
+    return os.path.dirname(scan.dwi)
+
+
+def _is_short_reversed_run(task: Task) -> bool:
+    """It cannot be fitted, and its opposite has at least twice its volumes."""
+    root = task.study.source
+    if task.scan.runs or not (opposites := twins(root, task.scan, task.beside)):
+        return False
+    try:
+        own, *others = (open_image(root / f.dwi, Notes()).volumes for f in (task.scan, *opposites))
+    except InputError:
+        return False
+    return 2 * own <= max(others) and not task.opens
+
+
+def _reason_to_pass_over(task: Task) -> str | None:
+    reason = None if task.scan.runs else reason_to_pass_over(task.study.source, task.scan)
+    return reason or (SHORT_REVERSED if _is_short_reversed_run(task) else None)
+
+
+def _with_runs_joined(study: Study, beside: tuple[Found, ...]) -> list[Found]:
+    """Of one folder. A short reversed run is joined only if it will be corrected."""
+    if len(beside) == 1:
+        return list(beside)
+    joinable = (None, SHORT_REVERSED) if study.settings.align else (None,)
+    apart = [
+        f for f in beside if _reason_to_pass_over(Task(study, f, beside=beside)) not in joinable
+    ]
+    runs = [scan for scan in beside if scan not in apart]
+    return sorted([*join_runs(study.source, runs, apart), *apart], key=lambda scan: scan.dwi)
+
+
 def plan_batch(
     study: Study, participants: tuple[str, ...], shard: tuple[int, int], force: bool
 ) -> Plan:
@@ -45,12 +84,15 @@ def plan_batch(
     derivatives.refuse_foreign_dataset(study.out, study.source)
     notes = Notes()
     study = replace(study, origin=read_origin(study.source, notes))
+    folders = {name: tuple(scans) for name, scans in groupby(known, _folder)}
+    if study.join:
+        known = [scan for each in folders.values() for scan in _with_runs_joined(study, each)]
     plan = Plan(study, known, not participants, [], [], notes=notes)
     for scan in known[(shard[0] - 1) % shard[1] :: shard[1]]:
-        task = Task(study, scan)
+        task = Task(study, scan, beside=folders[_folder(scan)])
         if not (force or scan.ignored) and (row := task.finished_row()):
             plan.finished.append(row)
-        elif reason := reason_to_pass_over(study.source, scan):
+        elif reason := _reason_to_pass_over(task):
             plan.passed_over.append(passed_over_row(scan, reason))
         else:
             plan.tasks.append(task)

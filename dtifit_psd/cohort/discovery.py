@@ -43,6 +43,11 @@ class Found:
     mask_problem: str | None = None
     grad: str | None = None  # an MRtrix table of the scan's own name
     ignored: bool = False  # listed in .bidsignore
+    runs: tuple["Found", ...] = ()  # those that are joined under this name, which is no file's
+
+    @property
+    def parts(self) -> tuple["Found", ...]:
+        return self.runs or (self,)
 
     @property
     def stem(self) -> str:
@@ -54,7 +59,7 @@ class Found:
         return dict(parse_entities(os.path.basename(self.stem)))
 
 
-def _read_bidsignore(root: Path) -> IsIgnored:
+def read_bidsignore(root: Path) -> IsIgnored:
     """The file has .gitignore's syntax. As in Git, a line that is no pattern matches nothing."""
     path, ignored = root / ".bidsignore", GitIgnoreSpec([])
     for line in read_text(path).splitlines() if os.path.lexists(path) else []:
@@ -91,7 +96,7 @@ def _mask(scan: BidsFile, beside: list[BidsFile]) -> str | None:
 
 
 @cache
-def _not_magnitude() -> set[tuple[str, str]]:
+def not_magnitude() -> set[tuple[str, str]]:
     return {("part", part) for part in bids_schema().objects.entities.part.enum if part != "mag"}
 
 
@@ -110,7 +115,7 @@ def _with_companions(scan: BidsFile, levels: Levels) -> Found:
 
 def _scans_in(levels: Levels, is_ignored: IsIgnored) -> Iterator[Found]:
     images = [f for f in levels[-1] if f.suffix == "dwi" and f.extension in IMAGE_EXTENSIONS]
-    magnitudes = [image for image in images if not image.entities & _not_magnitude()]
+    magnitudes = [image for image in images if not image.entities & not_magnitude()]
     wanted = [image for image in magnitudes if not is_ignored(image.path)]
     for scan in magnitudes:
         if scan not in wanted:
@@ -149,7 +154,7 @@ def discover(root: Path, participants: Iterable[str] = ()) -> list[Found]:
     wanted = {"sub-" + label.removeprefix("sub-") for label in participants}
     if unknown := sorted(wanted - set(subjects)):
         raise InputError(f"{root}: it has no {', '.join(unknown)}. Check --participant-label.")
-    is_ignored, chosen = _read_bidsignore(root), sorted(wanted) or subjects
+    is_ignored, chosen = read_bidsignore(root), sorted(wanted) or subjects
     found = [scan for name in chosen for scan in _walk(root, name, [files], is_ignored)]
     if not found:
         whose = " for those participants" if wanted else ""

@@ -50,6 +50,7 @@ FIGURES = (
     Figure("SNR", "SNR", "", 1, 1, least_relative_spread=0.1, bad_sides=("low",)),
     Figure("motion_mm", "Shift", "mm", 2, 0.25, bad_sides=("high",)),
     Figure("motion_degrees", "Rotation", "°", 2, 0.25, bad_sides=("high",)),
+    Figure("distortion_mm", "Distortion", "mm", 2, 0.25),
 )
 
 

@@ -48,6 +48,8 @@ def _entry(row: Row, distributions: list[Distribution]) -> Entry:
     notes = oddities + remarks(row)
     if "concerns" not in row:  # no report has put these into words
         notes += [f"{what}: {row[key]}" for key, what in COUNTS.items() if row.get(key)]
+    if "corrected" in row:
+        notes.append(f"Corrected: {row['corrected']}")
     return Entry(
         name=os.path.basename(row["scan"]).split("_dwi.")[0],
         state="unusual" if oddities and state != "problem" else state,

@@ -55,7 +55,7 @@ def _parameters(settings: FitSettings) -> Record:
         parameters |= {o.sidecar_key: getattr(settings, o.name) for o in settings.spec.options}
     if settings.align:
         parameters["Alignment"] = (
-            "Rigid motion and eddy currents, unless there is too little of either"
+            "Rigid motion and eddy currents, if any, and distortion if there is a reversed pair"
         )
     if settings.denoise:
         parameters["Denoising"] = settings.denoise

@@ -52,6 +52,11 @@ COLUMNS = [
     "motion_mm",
     "motion_degrees",
     "denoise_strength",
+    "eddy_mm",
+    "distortion_mm",
+    "corrected",
+    "reversed",
+    "runs",
 ]
 
 
@@ -71,6 +76,7 @@ def pending_row(scan: Found) -> Row:
         **session,
         "scan": scan.dwi,
         "status": "pending",
+        **({"runs": [run.dwi for run in scan.runs]} if scan.runs else {}),
     }
 
 
@@ -81,6 +87,18 @@ def passed_over_row(scan: Found, reason: str) -> Row:
 def failed_row(scan: Found, error: BaseException) -> Row:
     message = str(error) if isinstance(error, DtifitError) else f"{type(error).__name__}: {error}"
     return pending_row(scan) | {"status": "failed", "error": message}
+
+
+def _corrections(record: Record) -> Row:
+    if not (alignment := record.get("alignment")):
+        return {}
+    done = ["motion", "eddy currents"] if alignment["outcome"] == "corrected" else []
+    distortion, opposite = alignment.get("distortion"), record["inputs"].get("reversed")
+    return {
+        "corrected": ", ".join(done + ["distortion"] * bool(distortion)) or "nothing",
+        "distortion_mm": distortion["mean_mm"] if distortion else None,
+        "reversed": Path(opposite).name if opposite and distortion else None,
+    }
 
 
 def complete_row(scan: Found, record: Record) -> Row:
@@ -100,6 +118,7 @@ def complete_row(scan: Found, record: Record) -> Row:
         **{key: record[key] for key in ("worst_gap", "condition_number", "version", "warnings")},
         **({"findings": record["findings"]} if "findings" in record else {}),
         **record.get("quality", {}),
+        **_corrections(record),
         "denoise_strength": record.get("denoising", {}).get("strength"),
         "report": file_ending_in("_report.html"),
         "thumbnail": file_ending_in("_thumbnail.jpg"),
@@ -141,9 +160,12 @@ def _align(stored: StoredRows, model: str, known: Collection[Found], whole_datas
             stored.by_model[model][scan.dwi] = row
     if whole_dataset:
         names = {scan.dwi for scan in known}
-        for rows in stored.by_model.values():
+        images = {part.dwi for scan in known for part in scan.parts}
+        for name, rows in stored.by_model.items():
             for gone in rows.keys() - names:
-                del rows[gone]
+                # Another model may have been fitted with the runs apart, or joined.
+                if name == model or not images.issuperset(rows[gone].get("runs", [gone])):
+                    del rows[gone]
 
 
 def _publish(out: Path, stored: StoredRows, with_index: bool) -> None:

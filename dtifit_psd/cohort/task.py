@@ -11,17 +11,25 @@ from pathlib import Path
 from dtifit_psd.cohort import qsiprep
 from dtifit_psd.cohort.derivatives import BidsOutputs
 from dtifit_psd.cohort.discovery import Found
+from dtifit_psd.cohort.reversed_runs import reversed_runs
+from dtifit_psd.cohort.runs import group_runs, joined
+from dtifit_psd.cohort.screening import reason_to_pass_over
 from dtifit_psd.cohort.sidecars import grid_fields
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.cohort.study_table import complete_row, failed_row
 from dtifit_psd.errors import DtifitError, InputError, is_out_of_memory, out_of_memory
 from dtifit_psd.gradients.options import TableOptions
+from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.output.storage import Storage
+from dtifit_psd.io.phase_encoding import PhaseEncoding
+from dtifit_psd.io.sidecar import read_metadata
 from dtifit_psd.models.settings import FIRST_SETTINGS, FitSettings
 from dtifit_psd.notes import Accepts, Notes, Remedy
+from dtifit_psd.pipeline.pairs.reversed_run import check_reversed
 from dtifit_psd.pipeline.record import Record, read_record
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.run import run_fit
+from dtifit_psd.pipeline.scan import open_scan
 from dtifit_psd.pipeline.writing import alignment_files, planned_files
 from dtifit_psd.qc import study_reporter
 
@@ -49,6 +57,7 @@ class Study:
     origin: qsiprep.Origin = qsiprep.Origin.UNSTATED  # `plan_batch` reads it from the dataset
     optional_maps: tuple[str, ...] = ()  # those of `maps` that came only with "all"
     accepts: Accepts = bool  # which remedies to offer; by default all
+    join: bool = False
 
 
 def _identity(path: Path, is_image: bool) -> list[object]:
@@ -82,6 +91,7 @@ class Task:
     study: Study
     scan: Found
     jobs: int = 1
+    beside: tuple[Found, ...] = ()  # the diffusion images of its folder
 
     @property
     def problem(self) -> str | None:
@@ -91,7 +101,7 @@ class Task:
     def mrtrix_table(self) -> Path | None:
         """The .b that will stand in for the scan's .bvec, should that be in QSIPrep's frame."""
         study, scan = self.study, self.scan
-        if scan.grad and qsiprep.may_be_qsiprep(scan, study.origin):
+        if scan.grad and not scan.runs and qsiprep.may_be_qsiprep(scan, study.origin):
             return study.source / scan.grad
         return None
 
@@ -107,13 +117,48 @@ class Task:
 
     @cached_property
     def framed(self) -> qsiprep.Framed:
+        if self.scan.runs:
+            first, *more = (Task(self.study, run).framed for run in self.scan.runs)
+            series = tuple(each.inputs.series[0] for each in more)
+            return replace(first, inputs=replace(first.inputs, more_series=series))
         if self.scan.bvecs and qsiprep.may_be_qsiprep(self.scan, self.study.origin):
             return qsiprep.choose_frame(self._found_inputs, self.mrtrix_table, self.study.origin)
         return qsiprep.Framed(self._found_inputs)
 
+    @cached_property
+    def pairing(self) -> tuple[str | None, str | None]:
+        """With --align, its reversed run; or else why one that it has cannot serve."""
+        root, first, fault = self.study.source, self.scan.parts[0], None
+        if not self.study.settings.align or self.problem:
+            return None, None
+        for name in reversed_runs(root, first, self.beside):
+            if any(name == run.dwi for run in self.scan.runs):
+                return None, None
+            try:
+                opposite, own = (open_image(root / each, Notes()) for each in (name, first.dwi))
+                check_reversed(opposite, own, Notes())
+                return name, None
+            except InputError as error:
+                fault = fault or str(error)
+        return None, fault
+
+    def _with_pair(self, inputs: Inputs) -> Inputs:
+        name = self.pairing[0]
+        return replace(inputs, reversed=self.study.source / name) if name else inputs
+
     @property
     def inputs(self) -> Inputs:
-        return self.framed.inputs
+        return self._with_pair(self.framed.inputs)
+
+    @property
+    def opens(self) -> bool:
+        """Whether its headers and tables allow the fit."""
+        try:
+            return not self.problem and bool(
+                open_scan(self.framed.inputs, Notes(), model=self.study.settings)
+            )
+        except InputError:
+            return False
 
     def outputs(self, entries: Record | None = None) -> BidsOutputs:
         study = self.study
@@ -137,6 +182,12 @@ class Task:
         try:
             files = [_identity(p, True) for p in (inputs.dwi, inputs.mask) if p]
             files += [_identity(p, False) for p in (found.bvals, found.bvecs, inputs.grad) if p]
+            for series in inputs.more_series:
+                files += [_identity(p, p is series.dwi) for p in vars(series).values() if p]
+            if study.settings.align:
+                images = [*(series.dwi for series in inputs.series), inputs.reversed]
+                files += [_identity(inputs.reversed, True)] if inputs.reversed else []
+                files += [[*PhaseEncoding.of(read_metadata(p, Notes()))] for p in images if p]
         except OSError:
             return None
         choices = _deciding(study.settings), _deciding(inputs.table), study.storage.tensor_format
@@ -148,7 +199,7 @@ class Task:
         # If the .b was chosen from these same files before, they need not be compared again.
         if grad := self.mrtrix_table:
             chosen_before = qsiprep.with_mrtrix_table(self._found_inputs, grad)
-            if stored == self._fingerprint(chosen_before):
+            if stored == self._fingerprint(self._with_pair(chosen_before)):
                 return True
         return stored == self.fingerprint()
 
@@ -183,13 +234,29 @@ def _fit(task: Task, notes: Notes) -> Record:
         notes.repair(task.framed.repair, warn=False)
     if task.framed.warning:
         notes.add(task.framed.warning)
+    if fault := task.pairing[1]:
+        text = f"its distortion was not corrected, because of {fault.rstrip('.')}"
+        notes.about_scan("false-pair", inputs.dwi, text)
     masked = bool(inputs.mask or inputs.auto_mask)
     outputs = replace(
         task.outputs({"command": study.command, "fingerprint": task.fingerprint()}),
-        shared_fields=grid_fields(study.source, task.scan, masked, notes),
+        shared_fields=grid_fields(study.source, task.scan.parts[0], masked, notes),
     )
     reporter = study_reporter(study.report)
     return run_fit(inputs, study.settings, outputs, notes, task.jobs, False, reporter)
+
+
+def _cure_by_joining(task: Task) -> str:
+    """A sentence, if the scan's own table is too little and that of all its runs is enough."""
+    study, scan = task.study, task.scan
+    if study.join or len(task.beside) < 2 or task.opens:
+        return ""
+    wanted = (each for each in task.beside if not reason_to_pass_over(study.source, each))
+    for runs in group_runs(study.source, wanted):
+        if scan in runs and len(runs) > 1 and Task(study, joined(runs)).opens:
+            others = ", ".join(os.path.basename(run.dwi) for run in runs if run != scan)
+            return f" Together with {others} it can be fitted: pass --join."
+    return ""
 
 
 def run_task(task: Task) -> Row:
@@ -201,7 +268,7 @@ def run_task(task: Task) -> Row:
         row = task.failed(error)
         # The sidecar might have shown that the image is no scan to fit.
         unread = (f" {f.message}." for f in notes.findings if f.code == "unreadable-json")
-        return row | {"error": row["error"] + "".join(unread)}
+        return row | {"error": row["error"] + "".join(unread) + _cure_by_joining(task)}
     finally:
         # The command collects rarely, and arrays caught in cycles would pile up over a study.
         gc.collect(generation=1)

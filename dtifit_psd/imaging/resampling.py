@@ -25,6 +25,14 @@ class Warp(NamedTuple):
     field: np.ndarray | None = None  # float32 (2, z, y, x): values, and slopes
     direction: np.ndarray = np.zeros(4)
 
+    @classmethod
+    def affine(cls, to_source: np.ndarray) -> "Warp":
+        """From a 4 × 4 matrix between voxels."""
+        forms = np.zeros((4, 4, 4))
+        forms[:, 3] = to_source
+        forms[3] *= np.linalg.det(to_source)
+        return cls(forms)
+
     def at(self, voxels: np.ndarray) -> np.ndarray:
         """The coordinates and the Jacobian, (4, any), at whole `voxels` (3, any), with x first."""
         extended = np.vstack([voxels, np.ones(voxels.shape[1])])

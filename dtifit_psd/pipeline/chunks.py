@@ -17,6 +17,7 @@ from dtifit_psd.kernel import library
 from dtifit_psd.pipeline.voxels import Rows, Voxels
 from dtifit_psd.plausibility.summary import SampleSummary, summarise_samples
 from dtifit_psd.resources import keep_freed_memory
+from dtifit_psd.uncertainty.availability import FROM_THE_NOISE
 
 CHUNK_VOXELS, CHUNK_SAMPLES = 4096, 1 << 20  # the most of each
 # Where NumPy makes no arrays of samples, larger chunks fit the cache, and Python costs less.
@@ -88,6 +89,10 @@ class Job:
         """What its maps take besides the parameters."""
         declared = self.design.model.spec.map_named
         return {needs for name in self.maps if (needs := declared[name].needs)}
+
+    @property
+    def uses_noise(self) -> bool:
+        return bool(self.design.settings.denoise or self.needs.intersection(FROM_THE_NOISE))
 
     @property
     def extra_cost(self) -> int:

@@ -136,4 +136,5 @@ def load_voxels(
         intercept=image.intercept,
         voxel_size=tuple(image.grid.voxel_size.tolist()),
         gains_differ=gains_differ,
+        was_denoised=scan.was_denoised,
     )

@@ -38,6 +38,8 @@ def measure(voxels: Voxels, table: GradientTable, sign: Sign) -> float | None:
 
 
 def was_denoised(voxels: Voxels, table: GradientTable) -> bool:
+    if voxels.was_denoised is not None:
+        return voxels.was_denoised
     if len(voxels.shape) not in (2, 3):
         return False
     found = ((measure(voxels, table, sign), sign.least) for sign in SIGNS)

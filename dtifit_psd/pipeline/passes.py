@@ -48,7 +48,7 @@ def fit_in_chunks(
 
         voxels = with_outlier_rates(job, voxels, min(jobs, MOST_THREADS))
     job = replace(job, subsample_share=subsample_share(len(design.matrix), len(voxels)))
-    if not _uses_noise(job):
+    if not job.uses_noise:
         return share_chunks(job, voxels, tick, jobs)
 
     lattice = _lattice(voxels, design)
@@ -80,14 +80,10 @@ def maps_from_parameters(
 
 def check_noise(job: Job, voxels: Voxels, name: str, notes: Notes) -> None:
     """If `job` rests on the noise, warn where the scan `name` no longer shows it."""
-    if _uses_noise(job):
+    if job.uses_noise:
         from dtifit_psd.pipeline.noise_check import warn_if_denoised
 
         warn_if_denoised(voxels, job.design.table, name, notes)
-
-
-def _uses_noise(job: Job) -> bool:
-    return bool(job.design.settings.denoise or job.needs.intersection(FROM_THE_NOISE))
 
 
 def _first_pass(job: Job) -> Job:

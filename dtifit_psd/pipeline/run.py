@@ -191,7 +191,9 @@ def run_fit(
         ExitStack() as bars,
         staged_outputs(outputs, scan.files, notes, [*tables, *report_files], jobs) as stage,
     ):
-        scan = apply_stages(scan, settings, jobs, progress, bool(reporter and reporter.has_page))
+        with_fa = bool(reporter and reporter.has_page)
+        uses_noise = bool(reporter) or plan_job(scan, design, outputs).uses_noise
+        scan = apply_stages(scan, settings, jobs, progress, with_fa, uses_noise)
         design = build_design(scan.table, settings, scan.confounds)
         observer = reporter.observer(scan, design) if reporter and reporter.observer else None
         job = plan_job(scan, design, outputs, reporter, observer)

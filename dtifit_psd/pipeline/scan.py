@@ -46,6 +46,7 @@ class Scan:
     reversed: Image | None = None
     volumes: Volumes | None = None  # what a stage has made of the image and its weights
     alignment: "Alignment | None" = None
+    was_denoised: bool | None = None  # judged before aligning, which hides the signs
     unaligned_fa: np.ndarray | None = None  # flat, for a report
 
     @property

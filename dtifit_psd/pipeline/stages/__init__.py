@@ -43,6 +43,14 @@ def whole_volumes(scan: Scan, jobs: int, tick: Tick) -> Volumes:
     return Volumes(image.grid, scan.table, signal, weights, scan.series_numbers)
 
 
+def _was_denoised(scan: Scan, volumes: Volumes) -> bool:
+    from dtifit_psd.pipeline.noise_check import was_denoised
+
+    index = np.arange(volumes.grid.size) if scan.mask_index is None else scan.mask_index
+    samples = SamplesInVolumes(volumes.signal.reshape(len(volumes.signal), -1), index)
+    return was_denoised(Voxels(samples, index, shape=volumes.grid.shape), volumes.table)
+
+
 def _plain_fa(scan: Scan, volumes: Volumes, jobs: int) -> np.ndarray:
     """Flat over the grid, and zero far from any tissue."""
     signal, index = volumes.signal.reshape(len(volumes.signal), -1), scan.mask_index
@@ -61,11 +69,16 @@ def _plain_fa(scan: Scan, volumes: Volumes, jobs: int) -> np.ndarray:
 
 
 def apply_stages(
-    scan: Scan, settings: FitSettings, jobs: int, progress: bool = False, with_fa: bool = False
+    scan: Scan,
+    settings: FitSettings,
+    jobs: int,
+    progress: bool = False,
+    with_fa: bool = False,
+    uses_noise: bool = True,
 ) -> Scan:
     """The scan as `--align` and its `inputs.stages` leave it. Without any, no sample is read yet.
 
-    `with_fa` keeps the FA of the scan before it was aligned.
+    `with_fa` keeps the FA of the scan before it was aligned. `uses_noise` is whether the fit may.
     """
     if scan.reversed and not settings.align:
         raise SettingError("A reversed run is used while aligning. Set align too.")
@@ -77,6 +90,7 @@ def apply_stages(
         from dtifit_psd.pipeline.stages.aligning import Aligner
 
         before = _plain_fa(scan, volumes, jobs) if with_fa else None
+        scan = replace(scan, was_denoised=_was_denoised(scan, volumes) if uses_noise else None)
         aligner = Aligner(scan, settings, jobs, progress)
         volumes = aligner(volumes, scan.notes)
         scan = replace(scan, alignment=aligner.found, unaligned_fa=before)

@@ -81,7 +81,7 @@ class Pictures:
         planes, field = self.planes, polarities.distortion.field[0].ravel()
         tissue = self.index[self.tissue]
         images = [np.nan_to_num(image.ravel()) for image in (*polarities.references, corrected)]
-        sizes = planes.upright(self.measured.scan.image.grid.scatter(tissue, np.abs(field[tissue])))
+        sizes = planes.upright(self.measured.scan.image.grid.scatter(tissue, field[tissue] ** 4))
         at = max(planes.mosaic_cuts(MOSAIC), key=lambda at: planes.cut([sizes], *at).sum())
         tiles = []
         for label, image in zip(("scan", "reversed", "corrected"), images, strict=True):
