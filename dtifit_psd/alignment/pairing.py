@@ -62,7 +62,9 @@ def judge_pair(
         return "masked", None
     searches = [FieldSearch(Pair(images, voxel_size, each, readout_ratio)) for each in axes]
     search = min(searches, key=lambda each: _misfit(each.refine(JUDGED_LEVELS - 1)))
-    if _misfit(search.refine(JUDGED_LEVELS)) > MOST_MISFIT:
+    # Phase is hardly ever encoded across the slices, but a head that nodded looks as if it was.
+    crosses_slices = axis is None and search.pair.axis == np.argmin(images[0].shape[::-1])
+    if _misfit(search.refine(JUDGED_LEVELS)) > MOST_MISFIT / (2 if crosses_slices else 1):
         return "unlike", None
     if _bend(search) < (LEAST_STATED_BEND if is_stated else LEAST_BEND):
         return "same", None
