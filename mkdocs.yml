@@ -28,6 +28,7 @@ nav:
       - docs/accuracy.md
       - docs/denoising.md
       - docs/kurtosis.md
+      - docs/free-water.md
       - docs/studies.md
   - Reference:
       - docs/inputs.md

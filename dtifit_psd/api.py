@@ -80,6 +80,8 @@ def fit(
     align: bool = False,
     phase_axis: str | None = None,
     reversed: Any = None,
+    regions: Any = None,
+    region_names: str | PathLike[str] | None = None,
 ) -> FitResult:
     """Fit a positive definite tensor to every voxel of `data`.
 
@@ -89,7 +91,7 @@ def fit(
     found as the command finds them.
 
     `mask` has the data's leading shape or is "auto", `weights` has its whole shape or (N,), and
-    `grad_dev` is (..., 9); these and `reversed` may each be an array, an image or a path.
+    `grad_dev` is (..., 9); these, `reversed` and `regions` may be arrays, images or paths.
     `voxel_size`, in mm, tells alignment, denoising and the automatic mask the spacing of an array.
     The other arguments are the options of `dtifit-psd fit`. Bad input raises `InputError`, and
     doubtful input gives an `InputWarning`.
@@ -130,7 +132,19 @@ def fit(
         raise SettingError(f"jobs is {jobs}. It must be at least 1.")
 
     notes = Notes()
-    given = Arguments(data, bvals, bvecs, grad, mask, weights, grad_dev, voxel_size, reversed)
+    given = Arguments(
+        data,
+        bvals,
+        bvecs,
+        grad,
+        mask,
+        weights,
+        grad_dev,
+        voxel_size,
+        reversed,
+        regions,
+        region_names,
+    )
     prepare_notes(notes, settings)
     source = open_source(given, options, settings, jobs, notes)
     job = Job(

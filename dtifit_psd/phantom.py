@@ -63,6 +63,7 @@ class Phantom:
     restriction: float = 0.0
     motion: float = 0.0  # 1 is a restless adult, and comes with eddy currents along y
     distortion: float = 0.0  # the largest, in mm along y; its sign is that of the phase encoding
+    water: float = 0.0  # the share of free water in the tissue
 
     def anatomy(self) -> tuple[np.ndarray, np.ndarray]:
         """The mask, and the tensors (voxels inside, 3, 3)."""
@@ -141,6 +142,8 @@ class Phantom:
             volume, seen = np.zeros(self.shape, np.float32), g @ turn
             gaussian_decay = b * tensors.reshape(-1, 9) @ np.outer(seen, seen).ravel()
             volume[mask] = S0 * np.exp(-gaussian_decay * (1 - b * restriction / 6))
+            if self.water:
+                volume[mask] += self.water * (S0 * np.exp(-b * FREE_WATER) - volume[mask])
             if self.distortion:
                 volume = _warped(volume, self._distortion)
             if self.motion:
@@ -181,3 +184,4 @@ class Phantom:
 
 PHANTOM = Phantom()
 KURTOSIS_PHANTOM = Phantom(shells={0: 6, 1000: 30, 2000: 30}, snr=40, restriction=0.55e-3)
+WET_PHANTOM = Phantom(shells={0: 6, 500: 30, 1200: 30}, snr=40, water=0.15)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,9 +19,16 @@ from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.passes import check_noise, maps_from_parameters
 from dtifit_psd.pipeline.request import Outputs
-from dtifit_psd.pipeline.run import obtainable_outputs, plan_job, whole_maps, write_fit
+from dtifit_psd.pipeline.run import (
+    obtainable_outputs,
+    plan_job,
+    table_files,
+    tabulate_regions,
+    whole_maps,
+    write_fit,
+)
 from dtifit_psd.pipeline.voxels import Rows
-from dtifit_psd.pipeline.writing import alignment_files, staged_outputs
+from dtifit_psd.pipeline.writing import staged_outputs
 from dtifit_psd.solver.settings import require_choice
 from dtifit_psd.sources import Source
 from dtifit_psd.uncertainty.availability import require_available, why_unavailable
@@ -167,6 +175,15 @@ class FitResult:
         motion = motion_columns(scan.alignment, scan.image.grid, scan.table)
         return describe_alignment(scan.alignment) | {"motion": motion, "bvecs": scan.table.bvecs}
 
+    @cached_property
+    def regions(self) -> dict[str, list[Any]] | None:
+        """With `regions`, the columns of the table that `save` writes for the default maps."""
+        if not ((origin := self.origin) and origin.source.regions):
+            return None
+        names = choose_maps(["default"], origin.settings).maps
+        maps = origin.rows(replace(origin.job, maps=(*names, "implausible")))
+        return tabulate_regions(origin.source.regions, names, origin.source.voxels.numbers, maps)
+
     def _require_origin(self) -> Origin:
         if self.origin is None:
             raise InputError("This result was not made by dtifit_psd.fit, so it has no samples.")
@@ -207,7 +224,7 @@ class FitResult:
             replace(origin.source.as_scan(like), notes=notes),
             origin.source.voxels.numbers,
         )
-        tables = alignment_files(outputs, origin.settings)
+        tables = table_files(outputs, origin.settings, scan)
         with staged_outputs(outputs, scan.files, notes, tables, origin.jobs) as stage:
             fitted = replace(origin.fitted, maps=origin.rows(plan_job(scan, design, outputs)))
             record = write_fit(stage, scan, origin.settings, outputs, index, fitted, origin.jobs)

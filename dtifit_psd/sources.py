@@ -29,6 +29,7 @@ from dtifit_psd.pipeline.request import Inputs, Series
 from dtifit_psd.pipeline.scan import Scan, open_scan
 from dtifit_psd.pipeline.stages import apply_stages
 from dtifit_psd.pipeline.voxels import Voxels
+from dtifit_psd.regions.labels import Regions
 from dtifit_psd.solver.checks import real_array
 
 
@@ -45,6 +46,8 @@ class Arguments:
     grad_dev: Any
     voxel_size: Any
     reversed: Any = None
+    regions: Any = None
+    region_names: Any = None
 
     @property
     def auto_mask(self) -> bool:
@@ -63,6 +66,7 @@ class Source:
     masked: bool
     scan: Scan | None = None
     is_placed: bool = True  # False where the scan's grid was made up for an array
+    regions: Regions | None = None
 
     @property
     def name(self) -> str:
@@ -84,7 +88,15 @@ class Source:
                 f"{name_shape(self.voxels.shape)}. Give an image on the data's grid."
             )
         inputs = Inputs(Path(self.name), table=self.options)
-        scan = Scan(inputs, image, self.raw_table, self.table, self.notes, files=image.files)
+        scan = Scan(
+            inputs,
+            image,
+            self.raw_table,
+            self.table,
+            self.notes,
+            files=image.files,
+            regions=self.regions,
+        )
         if self.scan:
             return replace(scan, volumes=self.scan.volumes, alignment=self.scan.alignment)
         return scan
@@ -130,6 +142,8 @@ def open_source(
     """Images take the command's own path; arrays may have any number of leading axes."""
     if given.grad is not None and (given.bvals is not None or given.bvecs is not None):
         raise InputError("Give either grad, or bvals and bvecs.")
+    if given.region_names is not None and given.regions is None:
+        raise InputError("region_names needs regions. Add that, or drop it.")
     series = given.data if isinstance(given.data, list | tuple) else [given.data]
     settings = FitSettings(model=model) if isinstance(model, str) else model
     if series and all(map(_is_image, series)):
@@ -153,7 +167,7 @@ def _on_made_up_grid(given: Arguments) -> Arguments:
         )
     x, y, z = _voxel_size(given.voxel_size, signal.shape[:3])
     space = signal.shape[:3]
-    shapes = {"mask": space, "weights": signal.shape, "grad_dev": (*space, 9)}
+    shapes = {"mask": space, "regions": space, "weights": signal.shape, "grad_dev": (*space, 9)}
     arrays = {
         role: _matching(role, value, shape)
         for role, shape in shapes.items()
@@ -185,7 +199,10 @@ def _from_images(
         if not isinstance(value, SpatialImage):
             like = in_memory.get(first) or open_image(first, Notes())
             value = real_array(role, value)
-            if value.ndim == 1 and role != "mask":  # one value a volume serves every voxel
+            if value.ndim == 1 and role not in (
+                "mask",
+                "regions",
+            ):  # one value a volume serves every voxel
                 value = np.broadcast_to(value, (*like.grid.shape, len(value)))
         filename = value.get_filename() if role.startswith("data") else None
         path = Path(filename if filename and Path(filename) not in in_memory else role)
@@ -195,6 +212,7 @@ def _from_images(
     first, *more = (path_of(each, f"data[{n}]" if n else "data") for n, each in enumerate(series))
     companions = {"mask": None if given.auto_mask else given.mask}
     companions |= {"weights": given.weights, "grad_dev": given.grad_dev, "reversed": given.reversed}
+    companions |= {"regions": given.regions, "region_names": given.region_names}
     paths = {role: path_of(value, role) for role, value in companions.items() if value is not None}
     files = {role: getattr(given, role) for role in ("bvals", "bvecs", "grad")}
     raw_table = None
@@ -214,7 +232,9 @@ def _from_images(
     _, voxels = load_voxels(scan, jobs, lambda count: None)
     if not scan.volumes:  # the file may change or go
         voxels = replace(voxels, samples=voxels.stored.values)
-    return Source(voxels, scan.raw_table, scan.table, options, notes, scan.masked, scan)
+    return Source(
+        voxels, scan.raw_table, scan.table, options, notes, scan.masked, scan, regions=scan.regions
+    )
 
 
 def _matching(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -224,7 +244,7 @@ def _matching(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
         stored = read_voxels(image, np.arange(image.volumes), np.arange(image.grid.size))
         values = scaled(image, stored).T.reshape((*image.grid.shape, -1), order="F")
     array = real_array(name, values)
-    if name != "mask" and array.shape == shape[-1:]:
+    if name not in ("mask", "regions") and array.shape == shape[-1:]:
         return np.broadcast_to(array, shape)
     if array.shape[: len(shape)] != shape or array.size != np.prod(shape):
         raise InputError(f"{name} has shape {array.shape}. For this data it must be {shape}.")
@@ -309,4 +329,9 @@ def _from_array(
         field = _matching("grad_dev", given.grad_dev, (*space, 9)).T[:, inside]
     samples = _samples_inside(signal, inside)[used]
     voxels = Voxels(samples, np.flatnonzero(inside), weights, field, space, voxel_size=voxel_size)
-    return Source(voxels, raw_table, table, options, notes, masked)
+    regions = None
+    if given.regions is not None:
+        labels = _matching("regions", given.regions, space).ravel(order="F")
+        names = None if given.region_names is None else Path(given.region_names)
+        regions = Regions.of(labels, "regions", names, notes)
+    return Source(voxels, raw_table, table, options, notes, masked, regions=regions)

@@ -25,6 +25,7 @@ LAYERS = [
     {"uncertainty", "phantom"},
     {"denoise", "plausibility"},
     {"io"},
+    {"regions"},
     {"pipeline"},
     {"sources"},
     {"result"},

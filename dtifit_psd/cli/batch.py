@@ -72,6 +72,10 @@ def _shard(ctx: click.Context, param: click.Parameter, text: str) -> tuple[int, 
 @shared.fit_options
 @shared.table_options
 @shared.output_options(BIDS_MAPS)
+@click.option(
+    "--regions", is_flag=True, help="Gather the maps in each scan's _dseg regions in regions.tsv."
+)
+@shared.region_names_option
 @shared.jobs_option
 # What launchers of BIDS Apps pass. No validator is run here, so there is none to skip.
 @click.option("--n_cpus", "--n-cpus", "--nprocs", type=click.IntRange(min=1), hidden=True)
@@ -97,6 +101,8 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
     from dtifit_psd.cohort.batch import plan_batch
     from dtifit_psd.cohort.task import Study
 
+    if options["region_names"] and not options["regions"]:
+        raise click.UsageError("--region-names needs --regions. Add that, or drop it.")
     settings = shared.fit_settings(options)
     choice = choose_maps(options["maps"], settings, BIDS_MAPS)
     study = Study(
@@ -112,6 +118,8 @@ def batch(ctx: click.Context, bids_dir: Path, out_dir: Path, **options: Any) -> 
         optional_maps=choice.optional,
         accepts=accepted_by(ctx.command),
         join=options["join"],
+        regions=options["regions"],
+        region_names=options["region_names"] and options["region_names"].absolute(),
     )
     only_gather = options["level"] == "group"
     force = options["force"] and not only_gather

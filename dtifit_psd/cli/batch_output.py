@@ -10,9 +10,11 @@ import click
 from dtifit_psd.cli.messages import printable, say
 from dtifit_psd.cohort import summary
 from dtifit_psd.cohort.batch import Plan, gather_batch, run_batch
+from dtifit_psd.cohort.regions import STUDY_REGIONS
 from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.cohort.study_table import INDEX, TABLE
 from dtifit_psd.cohort.task import Task
+from dtifit_psd.notes import name_count
 from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.qc.verdict import verdict_line
 
@@ -94,7 +96,10 @@ def _conclude(plan: Plan, study_rows: list[Row], outcome: str, quiet: bool) -> N
         say(f"Passed over {len(plan.passed_over)} of the images ({reasons}). --dry-run names them.")
     if note := summary.missing_figures_note(study_rows):
         say(f"{note}.")
-    say(f"See {plan.study.out / TABLE} and {plan.study.out / INDEX}.")
+    names = [TABLE, *[STUDY_REGIONS] * plan.study.regions]
+    say(
+        f"See {', '.join(str(plan.study.out / name) for name in names)} and {plan.study.out / INDEX}."
+    )
 
 
 def run(plan: Plan, jobs: int, scheduler: str | None, quiet: bool) -> int:
@@ -102,7 +107,10 @@ def run(plan: Plan, jobs: int, scheduler: str | None, quiet: bool) -> int:
     study, failed = plan.study, []
     _warn(summary.format_warning(study.maps, study.storage.tensor_format))
     _warn(summary.stored_verdict_warning(plan.finished))
-    with progress_bar(not quiet, "Fitting", len(plan.tasks), "scan") as tick, _engine_messages():
+    with (
+        progress_bar(not quiet, "Fitting", len(plan.tasks) + len(plan.tabulations), "scan") as tick,
+        _engine_messages(),
+    ):
 
         def on_row(row: Row) -> None:
             if row["status"] == "failed":
@@ -111,9 +119,10 @@ def run(plan: Plan, jobs: int, scheduler: str | None, quiet: bool) -> int:
             _tell_of_scan(row, study.out, quiet)
 
         study_rows = run_batch(plan, jobs, scheduler, on_row)
+    skipped = len(plan.finished)
     outcome = (
-        f"Fitted {len(plan.tasks) - len(failed)} scans, skipped {len(plan.finished)} that were "
-        f"complete, and {len(failed)} failed."
+        f"Fitted {name_count(len(plan.tasks) - len(failed), 'scan')}, skipped {skipped} that "
+        f"{'was' if skipped == 1 else 'were'} complete, and {len(failed)} failed."
     )
     _conclude(plan, study_rows, outcome, quiet)
     return len(failed)
@@ -126,6 +135,8 @@ def gather(plan: Plan, quiet: bool) -> int:
         sum(row["status"] == status for row in rows) for status in ("complete", "pending", "failed")
     )
     _warn(summary.stored_verdict_warning(rows))
-    outcome = f"Gathered {complete} complete scans; {pending} are pending, and {failed} failed."
+    outcome = (
+        f"Gathered {name_count(complete, 'complete scan')}; {pending} pending, {failed} failed."
+    )
     _conclude(plan, rows, outcome, quiet and not failed)
     return failed

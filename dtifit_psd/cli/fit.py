@@ -96,6 +96,13 @@ def fit_and_summarise(
     help="Gradient nonlinearity in each voxel: HCP's nine volumes.",
 )
 @shared.output_options(DEFAULT_MAPS)
+@click.option(
+    "--regions",
+    type=shared.FILE,
+    metavar="LABELS",
+    help="Also write a table of the maps in each region of this image of labels.",
+)
+@shared.region_names_option
 @shared.jobs_option
 @shared.force_option
 @shared.quiet_option

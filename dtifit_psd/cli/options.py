@@ -134,6 +134,12 @@ jobs_option = click.option(
     metavar="N",
     help="Cores to use. Default: what the scheduler, cgroup or CPU affinity grants.",
 )
+region_names_option = click.option(
+    "--region-names",
+    type=FILE,
+    metavar="FILE",
+    help="The labels' names: a BIDS dseg.tsv or a FreeSurfer colour table.",
+)
 force_option = click.option("-f", "--force", is_flag=True, help="Overwrite existing outputs.")
 quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 
@@ -238,6 +244,8 @@ def scan_inputs(options: Options) -> Inputs:
         table=table_choices(options),
         more_series=tuple(more),
         reversed=options.get("reversed"),
+        regions=options.get("regions"),
+        region_names=options.get("region_names"),
     )
 
 

@@ -21,6 +21,7 @@ from dtifit_psd.errors import DtifitError, InputError
 from dtifit_psd.io.opening import open_image
 from dtifit_psd.io.output.locks import Locked
 from dtifit_psd.notes import Notes
+from dtifit_psd.regions.names import read_region_names
 
 TABLE_SECONDS = 60  # between updates of the table during a run
 SHORT_REVERSED = "a short reversed run"
@@ -35,6 +36,7 @@ class Plan:
     tasks: list[Task]
     passed_over: list[Row] = field(default_factory=list)
     notes: Notes = field(default_factory=Notes)  # about the dataset as a whole
+    tabulations: list[Task] = field(default_factory=list)  # finished, but for their regions
 
     @property
     def sole_run(self) -> bool:
@@ -80,6 +82,8 @@ def plan_batch(
     study: Study, participants: tuple[str, ...], shard: tuple[int, int], force: bool
 ) -> Plan:
     """It writes nothing. Shard (i, n) takes every n-th scan, from the i-th."""
+    if study.region_names:  # a fault there would be every scan's
+        read_region_names(study.region_names)
     known = discover(study.source, participants)
     derivatives.refuse_foreign_dataset(study.out, study.source)
     notes = Notes()
@@ -92,6 +96,8 @@ def plan_batch(
         task = Task(study, scan, beside=folders[_folder(scan)])
         if not (force or scan.ignored) and (row := task.finished_row()):
             plan.finished.append(row)
+            if study.regions and "regions" not in row:
+                plan.tabulations.append(replace(task, is_fitted=True))
         elif reason := _reason_to_pass_over(task):
             plan.passed_over.append(passed_over_row(scan, reason))
         else:
@@ -109,13 +115,11 @@ def run_batch(
 ) -> list[Row]:
     """Fit the plan's scans, and return the whole study's rows for this model."""
     unsaved = [*plan.finished, *plan.passed_over, *(pending_row(t.scan) for t in plan.tasks)]
-    if not plan.tasks:
+    if not (tasks := [*plan.tasks, *plan.tabulations]):
         return _save(plan, unsaved)
     _save_in_passing(plan, unsaved)
     results = (
-        engines.run_on_dask(plan.tasks, scheduler)
-        if scheduler
-        else engines.run_locally(plan.tasks, jobs)
+        engines.run_on_dask(tasks, scheduler) if scheduler else engines.run_locally(tasks, jobs)
     )
     unsaved, saved_at = [], time.monotonic()
     try:
@@ -156,6 +160,7 @@ def _save(plan: Plan, rows: list[Row], wait: bool = True) -> list[Row]:
             model=model,
             sole_run=plan.sole_run,
             wait=wait,
+            with_regions=plan.study.regions,
         )
     except OSError as error:
         raise DtifitError(

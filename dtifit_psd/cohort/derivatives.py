@@ -27,6 +27,8 @@ OUTSIDE_BIDS = (
     "*_dwimap.*",
     "*_thumbnail.jpg",
     "*_motion.tsv",
+    "*regions.tsv",
+    "*_regions.json",
 )
 
 

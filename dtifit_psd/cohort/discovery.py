@@ -74,15 +74,31 @@ def _table(scan: BidsFile, levels: Levels, extension: str) -> str:
     raise InputError(f"no {extension} file applies to it, here or in a folder above. Add one.")
 
 
-def _brain_mask(scan: BidsFile, masks: list[BidsFile]) -> str | None:
-    own, matches = dict(scan.entities), []
-    for file in masks:
-        entities = dict(file.entities)
-        kinds = {entities.pop(key, "brain") for key in ("desc", "label")}
+def _fitting(
+    own: dict[str, str], files: list[BidsFile], free: Iterable[str], what: str
+) -> str | None:
+    """The file on the scan's grid that has no entity which the scan lacks, but for `free` ones."""
+    matches = []
+    for file in files:
+        entities = {key: label for key, label in file.entities if key not in free}
         same_grid = all(entities.get(key) == own.get(key) for key in GRID_ENTITIES)
-        if kinds == {"brain"} and same_grid and entities.items() <= own.items():
+        if same_grid and entities.items() <= own.items():
             matches.append(file._replace(entities=frozenset(entities.items())))
-    return most_specific(matches, "mask") if matches else None
+    return most_specific(matches, what) if matches else None
+
+
+def companion_beside(
+    scan: Found, files: list[BidsFile], free: Iterable[str], what: str
+) -> str | None:
+    """As a mask is found. Raises InputError if two match equally well."""
+    own = dict(scan.entities.items() - OWN_SPACE)
+    return _fitting(own, [f._replace(entities=f.entities - OWN_SPACE) for f in files], free, what)
+
+
+def _brain_mask(scan: BidsFile, masks: list[BidsFile]) -> str | None:
+    kinds = "desc", "label"
+    brains = [f for f in masks if all(dict(f.entities).get(k, "brain") == "brain" for k in kinds)]
+    return _fitting(dict(scan.entities), brains, kinds, "mask")
 
 
 def _mask(scan: BidsFile, beside: list[BidsFile]) -> str | None:

@@ -1,23 +1,23 @@
 """The study table: each scan's status and quality figures, merged from runs that may overlap."""
 
-import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from dtifit_psd.cohort.discovery import Found
 from dtifit_psd.cohort.index_page import render_study
+from dtifit_psd.cohort.regions import STUDY_REGIONS, gather_regions
 from dtifit_psd.cohort.screening import IGNORED
 from dtifit_psd.cohort.stored_rows import Row, StoredRows, add_update, list_updates
 from dtifit_psd.errors import DtifitError
 from dtifit_psd.io.output.locks import exclusive
 from dtifit_psd.io.output.staging import write_whole
+from dtifit_psd.io.output.tsv import as_tsv
 from dtifit_psd.models import DEFAULT_MODEL, MODELS
 from dtifit_psd.pipeline.record import Record
 
 TABLE, INDEX = "study.tsv", "index.html"
 PASSED_OVER = "passed over"  # such rows are stored, but are not in the table
 MOST_REWRITES = 3  # if updates still arrive, the runs that made them will write the table
-FORMULA_STARTS = ("=", "+", "-", "@")
 OUTCOME_COLUMNS = [
     "status",
     "mask",
@@ -125,17 +125,6 @@ def complete_row(scan: Found, record: Record) -> Row:
     }
 
 
-def _cell(value: object) -> str:
-    """Text can neither break the row nor start a formula."""
-    if value is None:
-        return "n/a"
-    if isinstance(value, int | float):
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
-    text = "; ".join(value) if isinstance(value, list) else str(value)
-    text = re.sub(r"[\s\x00-\x1f]+", " ", text).strip().replace('"', "'")
-    return "'" + text if text.startswith(FORMULA_STARTS) else text or "n/a"
-
-
 def _as_table(by_model: dict[str, list[Row]]) -> str:
     """One line a scan. A column never mixes two models, whose MD and FA differ."""
     main_model = next(iter(by_model), DEFAULT_MODEL.name)
@@ -148,8 +137,7 @@ def _as_table(by_model: dict[str, list[Row]]) -> str:
             names = {key: row.get(key) for key in ("participant_id", "session_id", "scan")}
             line = lines.setdefault(row["scan"], names)
             line.update({column: row.get(key) for column, key in own.items()})
-    cells = ([_cell(line.get(column)) for column in columns] for _, line in sorted(lines.items()))
-    return "".join("\t".join(line) + "\n" for line in (columns, *cells))
+    return as_tsv(columns, (map(line.get, columns) for _, line in sorted(lines.items())))
 
 
 def _align(stored: StoredRows, model: str, known: Collection[Found], whole_dataset: bool) -> None:
@@ -168,7 +156,7 @@ def _align(stored: StoredRows, model: str, known: Collection[Found], whole_datas
                     del rows[gone]
 
 
-def _publish(out: Path, stored: StoredRows, with_index: bool) -> None:
+def _publish(out: Path, stored: StoredRows, with_index: bool, with_regions: bool) -> None:
     by_model: dict[str, list[Row]] = {}
     passed_over = {}
     for model in MODELS:
@@ -180,6 +168,8 @@ def _publish(out: Path, stored: StoredRows, with_index: bool) -> None:
     write_whole(out / TABLE, _as_table(by_model))
     if with_index or (out / INDEX).exists():
         write_whole(out / INDEX, render_study(by_model, passed_over))
+    if with_regions or (out / STUDY_REGIONS).exists():
+        gather_regions(out, by_model)
     stored.write(out)  # last, as it tells other runs that their updates are in the table
 
 
@@ -192,6 +182,7 @@ def update_table(
     model: str = DEFAULT_MODEL.name,
     sole_run: bool = False,
     wait: bool = True,
+    with_regions: bool = False,
 ) -> list[Row]:
     """Merge `rows` in, and return all of this model's. Those of other models stay.
 
@@ -206,7 +197,7 @@ def update_table(
             stored = StoredRows.read(out)
             _align(stored, model, known, whole_dataset)
             if not stored.is_published:
-                _publish(out, stored, with_index)
+                _publish(out, stored, with_index, with_regions)
             if set(list_updates(out)) <= set(stored.updates):
                 break
         stored.remove_updates(out, model if sole_run else None)

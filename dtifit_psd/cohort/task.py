@@ -4,6 +4,8 @@ import gc
 import hashlib
 import json
 import os
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +13,7 @@ from pathlib import Path
 from dtifit_psd.cohort import qsiprep
 from dtifit_psd.cohort.derivatives import BidsOutputs
 from dtifit_psd.cohort.discovery import Found
+from dtifit_psd.cohort.regions import ScanRegions, find_labels
 from dtifit_psd.cohort.reversed_runs import reversed_runs
 from dtifit_psd.cohort.runs import group_runs, joined
 from dtifit_psd.cohort.screening import reason_to_pass_over
@@ -24,9 +27,9 @@ from dtifit_psd.io.output.storage import Storage
 from dtifit_psd.io.phase_encoding import PhaseEncoding
 from dtifit_psd.io.sidecar import read_metadata
 from dtifit_psd.models.settings import FIRST_SETTINGS, FitSettings
-from dtifit_psd.notes import Accepts, Notes, Remedy
+from dtifit_psd.notes import Accepts, Finding, Notes, Remedy
 from dtifit_psd.pipeline.pairs.reversed_run import check_reversed
-from dtifit_psd.pipeline.record import Record, read_record
+from dtifit_psd.pipeline.record import Record, describe_findings, read_record
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.run import run_fit
 from dtifit_psd.pipeline.scan import open_scan
@@ -58,6 +61,8 @@ class Study:
     optional_maps: tuple[str, ...] = ()  # those of `maps` that came only with "all"
     accepts: Accepts = bool  # which remedies to offer; by default all
     join: bool = False
+    regions: bool = False
+    region_names: Path | None = None
 
 
 def _identity(path: Path, is_image: bool) -> list[object]:
@@ -92,6 +97,7 @@ class Task:
     scan: Found
     jobs: int = 1
     beside: tuple[Found, ...] = ()  # the diffusion images of its folder
+    is_fitted: bool = False  # so that only its table of regions is left to make
 
     @property
     def problem(self) -> str | None:
@@ -210,6 +216,39 @@ class Task:
             error = error.offering(self.study.accepts)
         return failed_row(self.scan, error)
 
+    @cached_property
+    def _labels(self) -> tuple[Path, Path | None, object]:
+        """Its image of labels, their names, and what tells if either changes."""
+        root = self.study.source
+        labels, names = find_labels(root, self.scan)
+        names_path = self.study.region_names or (root / names if names else None)
+        identities = _identity(root / labels, True), names_path and _identity(names_path, False)
+        return root / labels, names_path, [labels, *identities]
+
+    def tabulate_regions(self, record: Record) -> list[Finding]:
+        """Bad labels cost only the table, and give the finding that is returned."""
+        regions = ScanRegions(self.outputs(), record)
+        try:
+            regions.write(*self._labels)
+        except (InputError, OSError) as error:
+            regions.discard()
+            text = f"it has no table of regions: {str(error).rstrip('.')}"
+            return [Finding("run", "no-regions", "", text)]
+        return []
+
+    def row(self, record: Record, further: Sequence[Finding] = ()) -> Row:
+        """Of its complete fit, with the table of regions if that is up to date."""
+        row, regions = complete_row(self.scan, record), ScanRegions(self.outputs(), record)
+        more = describe_findings(Notes(warnings=[f.message for f in further], findings=[*further]))
+        with suppress(InputError, OSError):
+            if stored := regions.stored(self._labels[2] if self.study.regions else None):
+                row["regions"] = str(self.outputs().regions.relative_to(self.study.out))
+                more = stored
+        if more["warnings"]:
+            row["warnings"] = row["warnings"] + more["warnings"]
+            row |= {"findings": row["findings"] + more["findings"]} if "findings" in row else {}
+        return row
+
     def finished_row(self) -> Row | None:
         """The row of an earlier run, if that made every wanted file from the same inputs."""
         outputs = self.outputs()
@@ -221,7 +260,7 @@ class Task:
             files = planned_files(outputs, self.study.report)
             files += alignment_files(outputs, self.study.settings)
             whole = all(path.stat().st_size == record["files"][path.name] for path in files)
-            return complete_row(self.scan, record) if whole else None
+            return self.row(record) if whole else None
         except (OSError, KeyError):
             return None
 
@@ -238,8 +277,11 @@ def _fit(task: Task, notes: Notes) -> Record:
         text = f"its distortion was not corrected, because of {fault.rstrip('.')}"
         notes.about_scan("false-pair", inputs.dwi, text)
     masked = bool(inputs.mask or inputs.auto_mask)
+    # A table of regions that is asked for later counts the implausible voxels.
+    for_regions = ["implausible"] if study.regions or "status" in study.maps else []
     outputs = replace(
         task.outputs({"command": study.command, "fingerprint": task.fingerprint()}),
+        maps=tuple(dict.fromkeys([*study.maps, *for_regions])),
         shared_fields=grid_fields(study.source, task.scan.parts[0], masked, notes),
     )
     reporter = study_reporter(study.report)
@@ -263,7 +305,8 @@ def run_task(task: Task) -> Row:
     """Fit the scan. Whatever goes wrong becomes its row, so that the other scans go on."""
     notes = Notes(accept=[task.study.accepts])
     try:
-        return complete_row(task.scan, _fit(task, notes))
+        record = read_record(task.outputs().record) if task.is_fitted else _fit(task, notes)
+        return task.row(record, task.tabulate_regions(record) if task.study.regions else ())
     except Exception as error:
         row = task.failed(error)
         # The sidecar might have shown that the image is no scan to fit.

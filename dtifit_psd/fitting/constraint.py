@@ -34,9 +34,24 @@ class Estimate:
     @classmethod
     def as_fitted(cls, linear: LinearFit) -> "Estimate":
         """Before any constraint. It shares the fit's array of coefficients."""
-        coefficients, count = linear.coefficients, linear.coefficients.shape[1]
+        return cls.unsolved(linear.coefficients)
+
+    @classmethod
+    def unsolved(cls, coefficients: np.ndarray) -> "Estimate":
+        count = coefficients.shape[1]
         nothing = np.zeros(count, np.int32), np.zeros(count), np.zeros(count, np.uint8)
         return cls(coefficients, coefficients[TENSOR_COLUMNS].copy(), *nothing)
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [array for array in vars(self).values() if array is not None]
+
+    def part(self, voxels: np.ndarray) -> "Estimate":
+        """A copy."""
+        return Estimate(*(array.take(voxels, axis=-1) for array in self._arrays()))
+
+    def put(self, voxels: np.ndarray, part: "Estimate") -> None:
+        for own, given in zip(self._arrays(), part._arrays(), strict=True):
+            own[..., voxels] = given
 
     def note_solved(
         self, voxels: np.ndarray, iterations: np.ndarray, gap: np.ndarray, certified: np.ndarray

@@ -50,6 +50,7 @@ class ModelSpec:
     maps: tuple[MapSpec, ...]
     impossible_fit: str  # what an unconstrained fit is, where the constraint has to act
     constraint_is_rare: bool = True  # in a sound scan
+    is_log_linear: bool = True  # if not, its `Model.fit` does the whole of a fit to the signal
     options: tuple[OptionSpec, ...] = ()
     refuses: Mapping[tuple[str, object], str] = field(default_factory=dict)  # setting and value
     lacks: Mapping[str | None, str] = field(default_factory=dict)  # why, by a map's `needs`

@@ -1,7 +1,7 @@
 """All that the estimators, the error bars and the denoisers may ask of a model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.gradients.directions import outer_products
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.notes import Notes
+
+if TYPE_CHECKING:
+    from dtifit_psd.fitting.samples import Observations
 
 
 def tensor_columns(table: GradientTable) -> np.ndarray:
@@ -67,3 +70,11 @@ class SignalModel:
     def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:
         """The possible coefficients nearest to `linear`, as `constraint.constrain` describes."""
         return constrain(linear, floor, self.settings)
+
+    def fit(self, matrix: np.ndarray, observations: "Observations", floor: np.ndarray) -> Estimate:
+        """The constrained least-squares fit to the signal, of a model that is not log-linear."""
+        raise NotImplementedError
+
+    def is_implausible(self, coefficients: np.ndarray) -> np.ndarray | bool:
+        """Where fitted coefficients mean nothing, for a reason of this model's own."""
+        return False

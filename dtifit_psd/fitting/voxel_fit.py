@@ -75,7 +75,9 @@ class VoxelFit:
         # Noise takes a dense tract's least eigenvalue just below zero, but not to minus its MD.
         plausible = (md > VOXEL_MD[0]) & (md < VOXEL_MD[1]) & tensors.is_definite(free, -md)
         plausible[self.chunk.screened.unresolved] = False
-        return self.fitted & ~plausible
+        return self.fitted & (
+            ~plausible | self.design.model.is_implausible(self.estimate.coefficients)
+        )
 
     def parameters(self) -> dict[str, np.ndarray]:
         """Rows over the voxels. With any outlier probabilities, they are all `restore` needs."""
@@ -93,18 +95,32 @@ class VoxelFit:
         return cls(chunk, Estimate(*fields, rows.get("outlier_probability")), unit, s0, status)
 
 
-def finish(chunk: Chunk, unconstrained: Unconstrained, estimate: Estimate) -> VoxelFit:
+def finish(chunk: Chunk, samples: Unconstrained | Observations, estimate: Estimate) -> VoxelFit:
     """Give each voxel its S0 and its status, and clear the results of those that failed."""
-    s0 = unconstrained.unit
+    s0 = samples.unit
     if chunk.design.fits_s0:
         s0 = s0 * np.exp(estimate.coefficients[LOG_S0_COLUMN])
-    s0 = np.maximum(s0, unconstrained.least_s0)
-    estimate.status |= Status.SAMPLES_REPLACED.where(unconstrained.altered)
+    s0 = np.maximum(s0, samples.least_s0)
+    estimate.status |= Status.SAMPLES_REPLACED.where(samples.altered)
     status = estimate.status | np.uint8(Status.FITTED)
     failed = np.flatnonzero(~(estimate.succeeded & (s0 < LARGEST_STORED) & chunk.has_valid_field))
     s0[failed] = estimate.iterations[failed] = estimate.gap[failed] = 0
     status[failed] = Status.FAILED
-    return VoxelFit(chunk, estimate, unconstrained.unit, s0, status)
+    return VoxelFit(chunk, estimate, samples.unit, s0, status)
+
+
+def _estimate(chunk: Chunk) -> tuple[Chunk, Unconstrained | Observations, Estimate]:
+    """With the chunk as it has come to be known, and what gives its samples' unit."""
+    design, model = chunk.design, chunk.design.model
+    if not model.spec.is_log_linear:
+        return chunk, chunk.observations, model.fit(chunk.matrix, chunk.observations, chunk.floor)
+    chunk, unconstrained = fit_unconstrained(chunk)
+    estimate = constrain_model(unconstrained.linear, chunk.floor, design)
+    if design.settings.method == "nlls":
+        from dtifit_psd.fitting.nonlinear import refine
+
+        refine(chunk.matrix, chunk.observations, estimate, chunk.floor, design.settings, model)
+    return chunk, unconstrained, estimate
 
 
 @np.errstate(all="ignore")  # a bad voxel shows as NaN, and ends as a status
@@ -116,18 +132,11 @@ def fit_voxels(
     rates: "Rates | None" = None,
 ) -> VoxelFit:
     """Fit the `Chunk` of these arguments. No voxel's samples make it raise."""
-    chunk, unconstrained = fit_unconstrained(Chunk(design, stored, weights, grad_dev, rates))
-    estimate = constrain_model(unconstrained.linear, chunk.floor, design)
-    if design.settings.method == "nlls":
-        from dtifit_psd.fitting.nonlinear import refine
-
-        refine(
-            chunk.matrix, chunk.observations, estimate, chunk.floor, design.settings, design.model
-        )
+    chunk, samples, estimate = _estimate(Chunk(design, stored, weights, grad_dev, rates))
     if chunk.robust:
         estimate.outlier_probability = chunk.robust.outlier_probability
         estimate.status |= Status.ROBUST_FALLBACK.where(chunk.robust.fell_back)
-    fit = finish(chunk, unconstrained, estimate)
+    fit = finish(chunk, samples, estimate)
     if chunk.robust:
         fit.status[:] |= Status.OUTLIERS.where(fit.outliers.any(axis=0))
     return fit

@@ -1,11 +1,12 @@
 """The registry of signal models. Imports no NumPy: a model's code loads when it is first fitted."""
 
 from dtifit_psd.fitting.declarations import MapSpec, ModelSpec
-from dtifit_psd.models import fsl, kurtosis, tensor
+from dtifit_psd.models import freewater, fsl, kurtosis, tensor
 
 REGISTRY = (
     tensor.SPEC,  # the default
     kurtosis.SPEC,
+    freewater.SPEC,
 )
 MODELS = {spec.name: spec for spec in REGISTRY}
 DEFAULT_MODEL = REGISTRY[0]

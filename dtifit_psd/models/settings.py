@@ -31,6 +31,8 @@ class FitSettings(EstimatorSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("model", self.model, MODELS)
+        if self.method == FitSettings.method and not MODELS[self.model].is_log_linear:
+            object.__setattr__(self, "method", "nlls")
         for spec in REGISTRY:
             for option in spec.options:
                 require_choice(option.name, value := getattr(self, option.name), option.choices)

@@ -39,6 +39,8 @@ class Inputs:
     more_series: tuple[Series, ...] = ()
     stages: tuple["VolumeStage", ...] = ()  # applied to the whole volumes, before the mask
     reversed: Path | None = None  # references of the opposite phase encoding
+    regions: Path | None = None
+    region_names: Path | None = None
 
     @property
     def series(self) -> tuple[Series, ...]:
@@ -80,3 +82,7 @@ class Outputs:
     @property
     def report(self) -> Path:
         return self.named("report.html")
+
+    @property
+    def regions(self) -> Path:
+        return self.named("regions.tsv")

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -38,6 +39,10 @@ from dtifit_psd.pipeline.writing import (
 )
 from dtifit_psd.plausibility.review import review
 from dtifit_psd.uncertainty.availability import require_available, why_unavailable
+
+if TYPE_CHECKING:
+    from dtifit_psd.regions.labels import Regions
+    from dtifit_psd.regions.table import Table
 
 __all__ = ["Reporter", "fit_scan", "planned_files", "run_fit"]
 
@@ -103,6 +108,8 @@ def plan_job(
         maps, slice_sums = maps + reporter.maps, slice_sums + reporter.slice_sums
     if observer:
         maps += observer.maps
+    if scan.regions:
+        maps += ("implausible",)
     return Job(
         design,
         maps=maps,
@@ -131,6 +138,24 @@ def _alignment_tables(scan: Scan) -> list[bytes]:
     return [text.encode() for text in texts]
 
 
+def table_files(outputs: Outputs, settings: FitSettings, scan: Scan) -> list[Path]:
+    return alignment_files(outputs, settings) + [outputs.regions] * bool(scan.regions)
+
+
+def tabulate_regions(
+    regions: "Regions", names: Iterable[str], index: np.ndarray, maps: Rows
+) -> "Table":
+    """Of the scalar ones among the maps `names`, whose rows run over the voxels `index`."""
+    from dtifit_psd.regions.table import region_table, scalar_maps
+
+    fitted = np.flatnonzero(Status.FITTED.is_set(maps["status"][0]))
+    values = {
+        name: maps[name][0, index[fitted] if needs_alignment(name) else fitted]
+        for name in scalar_maps(names)
+    }
+    return region_table(regions, index[fitted], values, maps["implausible"][0, fitted])
+
+
 def write_fit(
     stage: Stage,
     scan: Scan,
@@ -147,8 +172,14 @@ def write_fit(
         text = "the map displacement is zero, as no reversed pair was found"
         scan.notes.about_run("no-pair", scan.image.path, text)
     record = build_record(scan, settings, outputs, fitted)
-    write_maps(stage, outputs, fitted.maps | whole_maps(scan), index, scan.image, jobs, tick)
+    maps = fitted.maps | whole_maps(scan)
+    write_maps(stage, outputs, maps, index, scan.image, jobs, tick)
     tables = dict(zip(alignment_files(outputs, settings), _alignment_tables(scan), strict=False))
+    if scan.regions:
+        from dtifit_psd.regions.table import as_text
+
+        table = tabulate_regions(scan.regions, outputs.maps, index, maps)
+        tables[outputs.regions] = as_text(table).encode(errors="replace")
     for path, content in (tables | report(record)).items():
         stage.path(path).write_bytes(content)
         tick(1)
@@ -177,7 +208,7 @@ def run_fit(
     scan = open_scan(inputs, notes, integer_mask, head_start, settings)
     design = build_design(scan.table, settings, scan.confounds)
     outputs = obtainable_outputs(outputs, design, notes, scan.may_have_pair)
-    tables = alignment_files(outputs, settings)
+    tables = table_files(outputs, settings, scan)
     report_files = reporter.files(outputs) if reporter else []
 
     def report(record: Record) -> dict[Path, bytes]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtifit_psd.errors import InputError
+from dtifit_psd.errors import InputError, SettingError
 from dtifit_psd.gradients.table import GradientTable, RawTable
 from dtifit_psd.imaging.volumes import Volumes
 from dtifit_psd.io import companions
@@ -25,6 +25,7 @@ from dtifit_psd.pipeline.series import open_series, read_table
 
 if TYPE_CHECKING:
     from dtifit_psd.alignment.decision import Alignment
+    from dtifit_psd.regions.labels import Regions
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Scan:
     files: list[Path] = field(default_factory=list)  # everything that is read
     absent: Absent | None = None  # the samples of weight 0
     reversed: Image | None = None
+    regions: "Regions | None" = None
     volumes: Volumes | None = None  # what a stage has made of the image and its weights
     alignment: "Alignment | None" = None
     was_denoised: bool | None = None  # judged before aligning, which hides the signs
@@ -108,7 +110,9 @@ def open_scan(
             return companions.check_companion(in_memory[path], image, volumes, role)
         return companions.open_companion(path, image, volumes, role, notes)
 
-    mask = index = weights = slice_weights = grad_dev = confounds = opposite = None
+    mask = index = weights = slice_weights = grad_dev = confounds = opposite = labels = regions = (
+        None
+    )
     if inputs.mask:
         mask = companion(inputs.mask, 1, "a mask")
         index = companions.read_mask(mask, image, notes, integer_mask)
@@ -134,9 +138,31 @@ def open_scan(
         opposite = in_memory.get(path) or open_image(path, notes)
         _check_reversed(opposite, image, table, notes)
 
+    if inputs.regions:
+        from dtifit_psd.regions.labels import read_regions
+
+        labels = companion(inputs.regions, 1, "an image of labels")
+        regions = read_regions(labels, image, inputs.region_names, notes)
+    elif inputs.region_names:
+        raise SettingError("--region-names needs --regions. Add that, or drop it.")
+
     named = (value for given in (inputs, *inputs.more_series) for value in vars(given).values())
     files = [path for path in named if isinstance(path, Path)]
-    for opened in filter(None, (image, mask, weights, grad_dev, opposite)):
+    for opened in filter(None, (image, mask, weights, grad_dev, opposite, labels)):
         files += opened.files
-    further = index, weights, slice_weights, grad_dev, confounds, files, absent, opposite
-    return Scan(inputs, image, raw, table, notes, *further)
+    return Scan(
+        inputs,
+        image,
+        raw,
+        table,
+        notes,
+        index,
+        weights,
+        slice_weights,
+        grad_dev,
+        confounds,
+        files,
+        absent=absent,
+        reversed=opposite,
+        regions=regions,
+    )

@@ -13,3 +13,4 @@
 #include "robust.h"
 #include "runs.h"
 #include "warp.h"
+#include "compartments.h"

@@ -15,6 +15,7 @@ from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.imaging.volumes import Volumes
+from dtifit_psd.io.output.tsv import as_tsv
 from dtifit_psd.io.phase_encoding import phase_axis_of, read_phase_encoding
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.pairs.polarity import Reversal, first_references, pair_with, reversal_among
@@ -138,8 +139,7 @@ def motion_columns(found: Alignment, grid: Grid, table: GradientTable) -> dict[s
 def motion_table(found: Alignment, grid: Grid, table: GradientTable) -> str:
     columns = motion_columns(found, grid, table)
     values = np.column_stack(list(columns.values())).round(9) + 0  # without negative zeros
-    rows = (["n/a" if np.isnan(value) else f"{value:.6g}" for value in row] for row in values)
-    return "".join("\t".join(line) + "\n" for line in (columns, *rows))
+    return as_tsv(columns, values.tolist())
 
 
 def fsl_table(table: GradientTable) -> list[str]:

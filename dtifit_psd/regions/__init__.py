@@ -1,0 +1,1 @@
+"""Tables of the maps' values in labelled regions."""
