@@ -100,6 +100,7 @@ def test_bad_labels_are_refused_before_anything_is_written(tmp_path, labels, cau
     [
         "index\tname\tcolor\n2\tWhite matter\t#fff\n41\tRégion 1\t#000\n",
         'Name;Index\r\n"White matter";2.0\r\nRégion 1;41\r\n;\r\n',
+        "An atlas\n\ncolor\tname\tindex\n#fff\tWhite matter\t2\n#000\tRégion 1\t41\n",
         '"index","name"\r2,White matter\r41,"Région 1"',
         "#No. Label Name: R G B A\n\n2   White matter \t245 245 245 0\n 41\tRégion 1  0 225 0 0\n",
         "2,White matter,245,245,245,0\n41,Région 1,0,225,0,0\n",

@@ -96,10 +96,9 @@ def _conclude(plan: Plan, study_rows: list[Row], outcome: str, quiet: bool) -> N
         say(f"Passed over {len(plan.passed_over)} of the images ({reasons}). --dry-run names them.")
     if note := summary.missing_figures_note(study_rows):
         say(f"{note}.")
-    names = [TABLE, *[STUDY_REGIONS] * plan.study.regions]
-    say(
-        f"See {', '.join(str(plan.study.out / name) for name in names)} and {plan.study.out / INDEX}."
-    )
+    tables = [TABLE, STUDY_REGIONS] if plan.study.regions else [TABLE]
+    paths = ", ".join(str(plan.study.out / name) for name in tables)
+    say(f"See {paths} and {plan.study.out / INDEX}.")
 
 
 def run(plan: Plan, jobs: int, scheduler: str | None, quiet: bool) -> int:

@@ -27,11 +27,11 @@ class Regions(NamedTuple):
         own = np.minimum(values[inside], LARGEST_LABEL + 2, dtype=float)
         is_odd = (np.abs(own - np.rint(own)) > NEARLY_WHOLE) | (own > LARGEST_LABEL)
         if is_odd.any():
+            count, example = name_count(int(is_odd.sum()), "voxel"), values[inside][is_odd][0]
             raise InputError(
-                f"{name}: labels must be whole numbers, and {name_count(int(is_odd.sum()), 'voxel')} "
-                f"hold others, such as {values[inside][is_odd][0]:.6g}. It may be a map of "
-                "probabilities, or have been resampled by linear interpolation: resample the "
-                "labels by nearest neighbour."
+                f"{name}: labels must be whole numbers, but it has {example:.6g} and the like in "
+                f"{count}. It may be a map of probabilities, or have been resampled by linear "
+                "interpolation: resample the labels by nearest neighbour."
             )
         if not inside.size:
             raise InputError(f"{name}: no voxel has a label above 0. Make it again.")
