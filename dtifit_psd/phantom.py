@@ -13,6 +13,7 @@ from dtifit_psd.alignment.poses import rotation_matrices, scaling
 from dtifit_psd.imaging.resampling import Warp, resample
 
 FILES = ("dwi.bval", "dwi.bvec", "mask.nii.gz", "truth.nii.gz", "dwi.nii.gz")
+REVERSED_FILE = "reversed.nii.gz"
 S0, WIDTH = 1000.0, 168.0  # the latter in mm, along x
 FREE_WATER = 3e-3  # mm²/s
 
@@ -128,11 +129,9 @@ class Phantom:
             field=field.astype("f4", order="C"), direction=np.array([0, -1, 0, -1])
         )
 
-    def reversed_run(self) -> "Phantom":
-        """Two references with the opposite phase encoding."""
-        return replace(
-            self, shells={0: 2}, seed=self.seed + 1, motion=0, distortion=-self.distortion
-        )
+    def as_scanned(self) -> "Phantom":
+        """With all that `--align` and a reversed run correct."""
+        return replace(self, motion=2, distortion=7, snr=max(self.snr, 30))
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Each noisy volume in turn, in the order of `gradient_scheme`."""
@@ -152,7 +151,10 @@ class Phantom:
             yield volume * mask if self.preprocessed else np.rint(volume).astype(np.int16)
 
     def write(self, folder: Path) -> None:
-        """Write `FILES`. The truth is in FSL's order and frame, in mm²/s."""
+        """Write `FILES`, and if it is distorted, a reference of the opposite phase encoding.
+
+        The truth is in FSL's order and frame, in mm²/s.
+        """
         folder.mkdir(parents=True, exist_ok=True)
         bvals, bvecs = gradient_scheme(self.shells)
         np.savetxt(folder / "dwi.bval", bvals[None], "%g")
@@ -162,6 +164,9 @@ class Phantom:
         truth[mask] = tensors[:, *np.triu_indices(3)]
         self._image(mask.astype(np.uint8)).to_filename(folder / "mask.nii.gz")
         self._image(truth).to_filename(folder / "truth.nii.gz")
+        if self.distortion:
+            opposite = replace(self, seed=self.seed + 1, distortion=-self.distortion)
+            self._image(next(opposite.volumes())).to_filename(folder / REVERSED_FILE)
 
         header = self._image(np.zeros(1, np.float32 if self.preprocessed else np.int16)).header
         header.set_data_shape((*self.shape, len(bvals)))

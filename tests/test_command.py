@@ -150,3 +150,10 @@ def test_the_demo_gives_the_solver_work_and_recovers_its_truth(tmp_path):
     ]
     assert np.median(np.abs(error)) < 1e-4
     assert "--force" in cli("demo", tmp_path, status=1).stderr
+
+
+def test_the_summary_is_short_and_the_help_ends_with_the_solver(tmp_path):
+    lines = Fit(tmp_path, DWI, "--method", "robust", "--denoise", "local").said.splitlines()
+    assert len(lines) <= 6 and max(map(len, lines[:-1])) <= 80
+    headings = [line for line in cli("fit", "--help").stdout.splitlines() if line[:1].isupper()]
+    assert (headings[1], headings[-1]) == ("The scan:", "The solver:")

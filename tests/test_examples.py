@@ -9,6 +9,8 @@ import psutil
 from studies import make_study, statuses
 from support import ROOT, SAMPLE, load, run, with_scripts_on_path
 
+import dtifit_psd
+
 EXAMPLES = ROOT / "examples"
 
 
@@ -36,6 +38,9 @@ def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path):
         name: np.linalg.norm(load(demo / f"maps/{name}_tensor.nii.gz") - truth)
         for name in ("denoised", "plain", "mended", "bad")
     }
+    unaligned = dtifit_psd.fit(demo / "raw/dwi.nii.gz", mask=demo / "mask.nii.gz").tensor
+    raw_error = np.linalg.norm(load(demo / "maps/raw_tensor.nii.gz") - truth)
+    assert raw_error < 0.6 * np.linalg.norm(unaligned[..., *np.triu_indices(3)] - truth)
     assert error["denoised"] < error["plain"] < error["mended"] < error["bad"]
 
 

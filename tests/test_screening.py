@@ -119,13 +119,12 @@ def block(s0=1000):
     return np.tile(s0 / 1000 * signal_of(TENSOR, BVALS, BVECS), (6, 6, 6, 1))
 
 
-def test_the_summary_counts_what_was_dropped_and_replaced(tmp_path):
+def test_the_record_counts_what_was_dropped_and_replaced(tmp_path):
     data = block()
     data[0, :, :, 7], data[1, 0, :2, 9] = 0, np.nan
     data[2, 0, 0] = np.resize([3, 2, 0, 1, 1, 2, 1, 0], 32)
     found = Fit(tmp_path, write_scan(tmp_path, data, BVALS, BVECS))
     assert list(found.record["samples"].values()) == [36, 2, 8, 0]
-    assert all(words in found.said for words in ("Dropped 36 zeros", "2 samples", "replaced 8"))
     assert found.record["warnings"] == []
 
 

@@ -213,7 +213,7 @@ def test_the_levels_of_a_bids_app(tmp_path):
     cli("batch", source, out, "participant", "--participant_label", "00", "--n_cpus", 1)
     cli("batch", source, out, "--participant_label", "02", "participant", "--skip_bids_validator")
     (out / ".study.json").unlink()
-    assert "Gathered 2 complete scans; 1 are pending" in cli("batch", source, out, "group").stderr
+    assert "Gathered 2 complete scans; 1 pending" in cli("batch", source, out, "group").stderr
     assert statuses(out) == ["complete", "pending", "complete"]
     assert "'participant', 'group'" in cli("batch", source, out, "session", status=2).stderr
 

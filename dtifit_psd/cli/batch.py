@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from dtifit_psd.cli import options as shared
+from dtifit_psd.cli.help import GroupedCommand
 from dtifit_psd.cli.messages import say
 from dtifit_psd.cli.remedies import accepted_by
 from dtifit_psd.models import DEFAULT_MODEL
@@ -17,7 +18,7 @@ LABELS = ("--participant-label", "--participant_label")
 LEVELS = ("participant", "group")
 
 
-class BatchCommand(click.Command):
+class BatchCommand(GroupedCommand):
     """BIDS apps take `--participant-label 01 02`, which click has no way to declare."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:

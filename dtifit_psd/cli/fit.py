@@ -113,12 +113,10 @@ def fit(**options: Any) -> None:
 
     \b
     Examples:
-      dtifit-psd fit dwi.nii.gz
       dtifit-psd fit dwi.nii.gz --bvals --bvecs --mask mask.nii.gz --out dti/sub-01
-      dtifit-psd fit dwi.nii.gz --mask auto --bmax 1000 --maps FA,MD,colorFA --report
-      dtifit-psd fit dwi.nii.gz --grad dwi.b --method robust --tensor-format mrtrix
-      dtifit-psd fit dwi.mif --mask auto --denoise local
-      dtifit-psd fit b1000.nii.gz b2000.nii.gz --mask auto
+      dtifit-psd fit dwi.nii.gz --align --mask auto --denoise local --report
+      dtifit-psd fit dwi.mif --bmax 1000 --method robust --tensor-format mrtrix
+      dtifit-psd fit b1000.nii.gz b2000.nii.gz --mask auto --maps FA,MD,colorFA
     """
     inputs, settings = shared.scan_inputs(options), shared.fit_settings(options)
     prefix = output_prefix(options["out"], inputs.dwi)

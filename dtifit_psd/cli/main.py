@@ -83,7 +83,8 @@ def main() -> None:
     \b
     Examples:
       dtifit-psd demo demo
-      dtifit-psd fit dwi.nii.gz --bvals --bvecs --mask auto
+      dtifit-psd fit dwi.nii.gz --bvals --bvecs
+      dtifit-psd fit dwi.nii.gz --align --mask auto --denoise local --report
     """
 
 

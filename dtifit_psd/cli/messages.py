@@ -27,48 +27,8 @@ def spoken_notes() -> Notes:
     return Notes(on_warning=lambda text: say(f"Warning: {text}."))
 
 
-def _describe_constraint(record: dict[str, Any]) -> str:
-    settings, voxels = record["settings"], record["voxels"]
-    if settings["solver"] == "none":
-        return "No constraint was applied, so tensors may have negative eigenvalues."
-    if not voxels["constrained"]:
-        return "Every tensor was positive without the constraint."
-    which = "denoised" if record.get("denoising", {}).get("voxels") else "plain"
-    fault = MODELS[settings["model"]].impossible_fit
-    return (
-        f"The constraint acted in {name_count(voxels['constrained'], 'voxel')} "
-        f"({voxels['constrained'] / voxels['fitted']:.1%}), where the {which} fit was {fault}."
-    )
-
-
-def _describe_samples(record: dict[str, Any]) -> Iterator[str]:
-    samples, voxels = record["samples"], record["voxels"]
-    changes = []
-    if count := samples["dropped_as_fill"]:
-        changes.append(f"dropped {name_count(count, 'zero')} in bright tissue as missing data")
-    if count := samples["dropped_not_finite"]:
-        aligned = record.get("alignment", {}).get("outcome") == "corrected"
-        why = "from outside the view, or absent" if aligned else "with no finite value"
-        changes.append(f"dropped {name_count(count, 'sample')} {why}")
-    if count := samples["zeros_replaced"]:
-        changes.append(f"replaced {name_count(count, 'zero')} in the noise by a small value")
-    if sentence := "; ".join(changes):
-        yield f"{sentence[0].upper()}{sentence[1:]} (status 4)."
-    if count := voxels["failed"]:
-        yield f"The maps are zero in {name_count(count, 'voxel')} with too few samples (status 16)."
-    if "outliers" in record:
-        found = name_count(record["outliers"]["total"], "outlier")
-        yield f"Found {found} in {name_count(voxels['outliers'], 'voxel')}."
-    if count := voxels["implausible"]:
-        where = "" if "mask" in record["inputs"] else ", the background included"
-        yield (
-            f"In {name_count(count, 'voxel')}{where}, the samples fit no tissue and FA means "
-            "nothing; --maps default,implausible writes a map of them."
-        )
-
-
-def _describe_fit(record: dict[str, Any], seconds: float) -> Iterator[str]:
-    settings = record["settings"]
+def _what_was_done(record: dict[str, Any], seconds: float) -> Iterator[str]:
+    settings, alignment = record["settings"], record.get("alignment", {})
     spec = MODELS[settings["model"]]
     model = "" if spec is DEFAULT_MODEL else f" with {spec.title.lower()}"
     yield (
@@ -76,29 +36,36 @@ def _describe_fit(record: dict[str, Any], seconds: float) -> Iterator[str]:
         f"{len(record['volumes_used'])} volumes, by {settings['method']}{model}, "
         f"in {seconds:.1f} s."
     )
-    alignment = record.get("alignment", {})
     if alignment.get("outcome") == "corrected":
-        yield (
-            f"Aligned the volumes, by {alignment['mean_displacement_mm']:.1f} mm on average and "
-            f"{alignment['largest_displacement_mm']:.1f} mm at most."
-        )
+        yield f"Aligned the volumes, by {alignment['mean_displacement_mm']:.1f} mm on average."
     elif alignment.get("outcome") == "still":
         yield "The volumes line up already, so they were not resampled."
     if distortion := alignment.get("distortion"):
         yield f"Corrected a distortion of up to {distortion['largest_mm']:.1f} mm."
-    denoising = record.get("denoising")
-    if denoising and denoising["voxels"]:
-        how = "chosen from the data" if denoising["strength_chosen"] else "as asked"
-        yield (
-            f"Denoised with --denoise {denoising['method']}, at strength "
-            f"{denoising['strength']:.2g}, {how}."
-        )
+    if (denoising := record.get("denoising")) and denoising["voxels"]:
+        method, strength = denoising["method"], denoising["strength"]
+        yield f"Denoised with --denoise {method}, at strength {strength:.2g}."
+
+
+def _what_was_found(record: dict[str, Any]) -> Iterator[str]:
+    voxels = record["voxels"]
+    if "outliers" in record:
+        yield f"Rejected {name_count(record['outliers']['total'], 'outlier')}."
+    if record["settings"]["solver"] == "none":
+        yield "No constraint was applied, so tensors may have negative eigenvalues."
+    else:
+        share = voxels["constrained"] / voxels["fitted"]
+        yield f"The constraint acted in {name_count(voxels['constrained'], 'voxel')} ({share:.1%})."
+    if count := voxels["implausible"]:
+        yield f"In {name_count(count, 'voxel')} the samples fit no tissue (--maps implausible)."
+    if count := voxels["failed"]:
+        yield f"The maps are zero in {name_count(count, 'voxel')} with too few samples."
 
 
 def summarise(record: dict[str, Any], prefix: str | Path, seconds: float) -> None:
-    """Three lines from a finished fit's record: what was done, what was found, what was written."""
-    say(" ".join(_describe_fit(record, seconds)))
-    say(" ".join([_describe_constraint(record), *_describe_samples(record)]))
+    """A few short lines from a finished fit's record, which has the rest."""
+    for line in (*_what_was_done(record, seconds), *_what_was_found(record)):
+        say(line)
     say(f"Wrote {len(record['files']) + 1} files: {prefix}_*")
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from dtifit_psd.cli.habits import is_image_name
+from dtifit_psd.cli.help import GroupedCommand
 from dtifit_psd.cli.option_types import CommaList as CommaList
 from dtifit_psd.cli.option_types import Command, Named, VolumeRange, group, list_option
 from dtifit_psd.fitting.settings import DENOISERS, METHODS, PHASE_AXES, S0_RULES, SOLVERS
@@ -249,7 +250,7 @@ def scan_inputs(options: Options) -> Inputs:
     )
 
 
-class ScanCommand(click.Command):
+class ScanCommand(GroupedCommand):
     """Lets the image follow a bare --bvals or --bvecs, which would take it as their file."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:

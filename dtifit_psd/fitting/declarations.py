@@ -48,7 +48,6 @@ class ModelSpec:
     bids_label: str
     help: str
     maps: tuple[MapSpec, ...]
-    impossible_fit: str  # what an unconstrained fit is, where the constraint has to act
     constraint_is_rare: bool = True  # in a sound scan
     is_log_linear: bool = True  # if not, its `Model.fit` does the whole of a fit to the signal
     options: tuple[OptionSpec, ...] = ()

@@ -1,7 +1,7 @@
 """All that the estimators, the error bars and the denoisers may ask of a model."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.gradients.directions import outer_products
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.notes import Notes
-
-if TYPE_CHECKING:
-    from dtifit_psd.fitting.samples import Observations
 
 
 def tensor_columns(table: GradientTable) -> np.ndarray:
@@ -71,8 +68,11 @@ class SignalModel:
         """The possible coefficients nearest to `linear`, as `constraint.constrain` describes."""
         return constrain(linear, floor, self.settings)
 
-    def fit(self, matrix: np.ndarray, observations: "Observations", floor: np.ndarray) -> Estimate:
-        """The constrained least-squares fit to the signal, of a model that is not log-linear."""
+    def fit(self, matrix: np.ndarray, observations: Any, floor: np.ndarray) -> Estimate:
+        """The constrained least-squares fit to the signal, of a model that is not log-linear.
+
+        `observations` are a chunk's `samples.Observations`.
+        """
         raise NotImplementedError
 
     def is_implausible(self, coefficients: np.ndarray) -> np.ndarray | bool:

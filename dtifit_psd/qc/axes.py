@@ -39,8 +39,9 @@ PARALLEL = 0.6
 # 16 whole brains, where the best rotation had at most 2.2 and 8 by the first, and 3.7 and 13 by the
 # second. A header's rotation is not fitted to the votes, and so needs less of a lead.
 ROTATED_AHEAD, ROTATED_BESIDE = (3.5, 5.0), (4.0, 15.0)
-# Up to so many degrees, a peak of the first measure counts only with this lead on the second. Tuned
-# on the project's phantom, whose few smooth tracts put it 15 degrees out, with leads of up to 1.5.
+# A peak of the first measure condemns a table only with this lead on the second, and else casts
+# doubt on it only beyond so many degrees. Tuned on the project's phantom, whose few smooth tracts
+# put that peak 15 degrees out, with leads of up to 1.5.
 BIASED_PEAK, SECONDED = 20.0, 2.5
 SAME_ROTATION = 6.0  # degrees; the search is good to about this
 
@@ -276,17 +277,18 @@ def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] =
         return check
     is_seconded = lead_over(beside, rotations.peak, rotations.nearest) >= SECONDED
     rotated = rotations.from_header(fibres.grid.affine)
+    is_trusted = is_seconded or rotated is not None
     if not rotated and (is_seconded or rotations.degrees > BIASED_PEAK):
         rotated = rotations.free()
     fibre_axes = np.linalg.eigh(fibres.scatter)[1].T @ file_to_bvec
     # Thin slabs bias the second measure's peak, so it can only withhold a table.
     is_clear = has_room and sharpness(ahead, rotations.peak, fibre_axes) >= SURE
-    if rotated and is_clear:
+    if rotated and is_clear and is_trusted:
         return rotated
     if check.transform is None:
         return check
     if rotated:
-        return _in_doubt(check, lacking)
+        return _in_doubt(check, "only one of the two measures says so" if is_clear else lacking)
     tested = "A rotation could go unseen here"
     if rotations.beats_arrangements:
         tested = (

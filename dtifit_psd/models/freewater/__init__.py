@@ -21,7 +21,6 @@ SPEC = ModelSpec(
     bids_label="fwdti",
     help="fwdti fits tissue beside free water, and needs two shells",
     maps=(*tensor.MAPS, FRACTION),
-    impossible_fit="not a positive tensor",
     constraint_is_rare=False,
     is_log_linear=False,
     refuses={

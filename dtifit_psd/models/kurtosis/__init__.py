@@ -35,7 +35,6 @@ SPEC = ModelSpec(
     bids_label="dki",
     help="dki also fits the kurtosis tensor, and needs two shells",
     maps=(*tensor.MAPS, *MAPS),
-    impossible_fit="impossible",
     constraint_is_rare=False,
     options=(BOUND,),
     refuses={

@@ -83,5 +83,4 @@ SPEC = ModelSpec(
     bids_label="tensor",
     help="dti fits the tensor",
     maps=MAPS,
-    impossible_fit="not a positive tensor",
 )
