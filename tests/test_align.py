@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import REAL, cli, load, needs_real_scans, write_scan
+from support import REAL, cli, load, needs, needs_real_scans, run, write_scan
 
 import dtifit_psd
 from dtifit_psd.alignment.poses import homogeneous
@@ -216,3 +216,15 @@ def test_a_restless_head_loses_nearly_all_its_non_positive_tensors():
     folder = REAL / "philips_bangalore"
     result = dtifit_psd.fit(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz", align=True)
     assert dtifit_psd.Status.CONSTRAINED.is_set(result.status).sum() < 250
+
+
+@needs("dwidenoise")
+@needs_real_scans
+def test_aligning_does_not_hide_that_a_scan_was_denoised(tmp_path):
+    folder = REAL / "canon_ortho"
+    run("dwidenoise", folder / "dwi.nii.gz", tmp_path / "dwi.nii", "-quiet")
+    result = dtifit_psd.fit(
+        tmp_path / "dwi.nii", folder / "dwi.bval", folder / "dwi.bvec", "auto", align=True
+    )
+    with pytest.warns(dtifit_psd.InputWarning, match="denoised already"):
+        assert result.fa_sd is not None

@@ -18,6 +18,7 @@ from dtifit_psd.pipeline.chunks import Job
 from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.threads import map_on_threads
 
+# These are tuned on benchmarks/accuracy.py and features.py, but for the last, which is derived.
 VOXELS_PER_SLICE = 100
 LEAST_VOXELS, MOST_VOXELS = 600, 20_000
 ROUNDS = 4

@@ -43,14 +43,6 @@ def whole_volumes(scan: Scan, jobs: int, tick: Tick) -> Volumes:
     return Volumes(image.grid, scan.table, signal, weights, scan.series_numbers)
 
 
-def _was_denoised(scan: Scan, volumes: Volumes) -> bool:
-    from dtifit_psd.pipeline.noise_check import was_denoised
-
-    index = np.arange(volumes.grid.size) if scan.mask_index is None else scan.mask_index
-    samples = SamplesInVolumes(volumes.signal.reshape(len(volumes.signal), -1), index)
-    return was_denoised(Voxels(samples, index, shape=volumes.grid.shape), volumes.table)
-
-
 def _plain_fa(scan: Scan, volumes: Volumes, jobs: int) -> np.ndarray:
     """Flat over the grid, and zero far from any tissue."""
     signal, index = volumes.signal.reshape(len(volumes.signal), -1), scan.mask_index
@@ -90,10 +82,11 @@ def apply_stages(
         from dtifit_psd.pipeline.stages.aligning import Aligner
 
         before = _plain_fa(scan, volumes, jobs) if with_fa else None
-        scan = replace(scan, was_denoised=_was_denoised(scan, volumes) if uses_noise else None)
-        aligner = Aligner(scan, settings, jobs, progress)
+        aligner = Aligner(scan, settings, jobs, progress, uses_noise)
         volumes = aligner(volumes, scan.notes)
-        scan = replace(scan, alignment=aligner.found, unaligned_fa=before)
+        scan = replace(
+            scan, alignment=aligner.found, unaligned_fa=before, was_denoised=aligner.was_denoised
+        )
     for stage in scan.inputs.stages:
         volumes = stage(volumes, scan.notes)
     image = replace(scan.image, dtype=np.dtype(np.float32), slope=1.0, intercept=0.0)

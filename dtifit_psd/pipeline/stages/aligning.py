@@ -1,6 +1,7 @@
 """`--align` as a volume stage, and the files and the record that tell of it."""
 
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ from dtifit_psd.pipeline.pairs.reversed_run import read_reference
 from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.pipeline.stages.mending import mend_volumes
-from dtifit_psd.threads import single_threaded_blas
+from dtifit_psd.pipeline.voxels import SamplesInVolumes, Voxels
+from dtifit_psd.threads import map_on_threads, single_threaded_blas
 
 HEAD_RADIUS = 50.0  # mm, in the framewise displacement of Power et al. (2012)
 POSITION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -36,8 +38,12 @@ class Aligner:
     """The stage for one scan. Once it has run, `found` says what it did."""
 
     found: Alignment
+    was_denoised: bool | None = None  # beforehand; judged only if the fit `uses_noise`
 
-    def __init__(self, scan: Scan, settings: EstimatorSettings, jobs: int, progress: bool) -> None:
+    def __init__(
+        self, scan: Scan, settings: EstimatorSettings, jobs: int, progress: bool, uses_noise: bool
+    ) -> None:
+        self.uses_noise = uses_noise
         self.scan, self.jobs, self.bar = scan, jobs, partial(progress_bar, progress)
         self.phase_axis = phase_axis_of(scan.image, settings.phase_axis, scan.notes)
 
@@ -74,13 +80,26 @@ class Aligner:
         partner = None if found.partner is None else rows[found.partner]
         return Polarities(distortion, scales, found.references, partner)
 
+    def _judge_noise(self, volumes: Volumes) -> None:
+        from dtifit_psd.pipeline.noise_check import was_denoised
+
+        grid, index = volumes.grid, self.scan.mask_index
+        index = np.arange(grid.size) if index is None else index
+        samples = SamplesInVolumes(volumes.signal.reshape(-1, grid.size), index)
+        self.was_denoised = was_denoised(Voxels(samples, index, shape=grid.shape), volumes.table)
+
+    def _find(self, volumes: Volumes, notes: Notes) -> None:
+        polarities = self._polarities(volumes, notes)
+        levels = len(LEVELS) * (2 if polarities and polarities.partner is not None else 1)
+        with self.bar("Finding the motion", levels, "level") as tick:
+            self.found = find_alignment(volumes, self.phase_axis, polarities, self.jobs, tick)
+
     def __call__(self, volumes: Volumes, notes: Notes) -> Volumes:
         with single_threaded_blas():
             mend_volumes(volumes, self.scan.image, notes)
-            polarities = self._polarities(volumes, notes)
-            levels = len(LEVELS) * (2 if polarities and polarities.partner is not None else 1)
-            with self.bar("Finding the motion", levels, "level") as tick:
-                self.found = find_alignment(volumes, self.phase_axis, polarities, self.jobs, tick)
+            # The search leaves a core idle for much of its time.
+            steps = [partial(self._find, volumes, notes), partial(self._judge_noise, volumes)]
+            map_on_threads(call, steps if self.uses_noise else steps[:1], self.jobs)
             if self.found.outcome == "impossible":
                 text = f"it was fitted without aligning its volumes, as {self.found.reason}"
                 notes.about_scan("not-aligned", self.scan.image.path, text)
