@@ -24,7 +24,7 @@ def test_the_bare_command_writes_the_default_maps_here(tmp_path):
     done = run(*COMMAND, "fit", DWI, cwd=tmp_path)
     assert done.stdout == ""
     assert "Fitted 2,688 voxels to 13 volumes" in done.stderr
-    assert len(done.stderr.splitlines()) == 3
+    assert len(done.stderr.splitlines()) == 4
     expected = {f"dwi_{name}.nii.gz" for name in DEFAULT.split()} | {"dwi_fit.json"}
     assert set(os.listdir(tmp_path)) == expected
     record = json.loads((tmp_path / "dwi_fit.json").read_text())

@@ -33,7 +33,11 @@ def test_every_declared_map_has_a_recipe_and_is_an_attribute(model):
     assert set(recipes) == {m.name for m in MODELS[model].maps if m.needs in (None, "samples")}
     result = dtifit_psd.fit(*two_shells(), model=model, align=True, voxel_size=8)
     for name in MODELS[model].names():
-        if MODELS[model].map_named[name].needs not in MODELS[model].lacks and name != "outliers":
+        is_lacking = MODELS[model].map_named[name].needs in (
+            *MODELS[model].lacks,
+            "a reversed pair",
+        )
+        if not is_lacking and name != "outliers":
             np.testing.assert_array_equal(getattr(result, name.lower()), result.map(name))
 
 

@@ -91,8 +91,11 @@ def test_random_options(folder, tmp_path, seed):
     fitted, head = load(tmp_path / "dti_status.nii.gz") % 2 == 1, truth.any(axis=(3, 4))
     assert fitted[head].mean() > 0.9
     assert np.linalg.eigvalsh(tensor[fitted]).min() > 0
-    # The phantom's kurtosis lowers a tensor model's diffusivities by about 1.3e-4.
-    assert np.median(np.abs(tensor - truth)[head].max(axis=(1, 2))) < 2e-4
+    # The phantom's kurtosis lowers a tensor model's diffusivities by about 1.3e-4, and reads as
+    # water, which lowers them by 2e-4.
+    assert np.median(np.abs(tensor - truth)[head].max(axis=(1, 2))) < (
+        2.5e-4 if options["model"] == "fwdti" else 2e-4
+    )
 
     # The same fit by another door, with --exclude where that says the same as the weights.
     if weighting == "graded" and entry != "batch":

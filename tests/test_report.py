@@ -120,7 +120,7 @@ def test_the_verdict_reaches_the_terminal_and_only_a_good_one_is_quiet(tmp_path)
     dwi = write_scan(tmp_path, data, bvals, bvecs, np.diag([-3.5, 3.5, 3.5, 1]))
     moved = Fit(tmp_path, dwi, "--report", "--maps", "FA", "-q")
     cause, verdict = moved.said.splitlines()
-    assert re.match(r"Warning: .*moved by up to [34]\.\d mm.*eddy", cause)
+    assert re.match(r"Warning: .*moved by up to [34]\.\d mm.*--align", cause)
     assert verdict == f"Warning: Use with care. Report: {page_of(moved)}"
 
 

@@ -22,7 +22,7 @@ from dtifit_psd.io.output.tsv import MISSING, cell
 from dtifit_psd.io.voxels import read_first_volume
 from dtifit_psd.models import MODELS
 from dtifit_psd.notes import Notes
-from dtifit_psd.pipeline.record import Record, describe_findings
+from dtifit_psd.pipeline.record import Record, describe_findings, unpack_voxels
 from dtifit_psd.regions.labels import read_regions
 from dtifit_psd.regions.table import as_text, region_table, scalar_maps
 
@@ -100,7 +100,9 @@ class ScanRegions:
                 np.any([maps[n] for n in scalars if n != "displacement"], axis=0)
             )
         implausible = maps["implausible"][fitted] if "implausible" in maps else None
-        if implausible is None and self.record["voxels"].get("implausible") == 0:
+        if "implausible_voxels" in self.record:
+            implausible = np.isin(fitted, unpack_voxels(self.record["implausible_voxels"]))
+        elif self.record["voxels"].get("implausible") == 0:
             implausible = np.zeros(len(fitted))
         table = region_table(regions, fitted, {n: maps[n][fitted] for n in scalars}, implausible)
         write_whole(self.outputs.regions, as_text(table))

@@ -52,12 +52,9 @@ COLUMNS = [
     "motion_mm",
     "motion_degrees",
     "denoise_strength",
-    "eddy_mm",
-    "distortion_mm",
-    "corrected",
-    "reversed",
-    "runs",
 ]
+# A study has each of these only if one of its scans does, so an older one keeps its table.
+FURTHER_COLUMNS = ["eddy_mm", "distortion_mm", "corrected", "reversed", "runs"]
 
 
 def _model_columns(model: str) -> list[str]:
@@ -134,9 +131,12 @@ def _as_table(by_model: dict[str, list[Row]]) -> str:
         own = {f"{model}_{column}": column for column in _model_columns(model)}
         columns += own
         for row in by_model[model]:
-            names = {key: row.get(key) for key in ("participant_id", "session_id", "scan")}
+            names = {key: row.get(key) for key in ("participant_id", "session_id", "scan", "runs")}
             line = lines.setdefault(row["scan"], names)
             line.update({column: row.get(key) for column, key in own.items()})
+    columns += (
+        c for c in FURTHER_COLUMNS if any(line.get(c) is not None for line in lines.values())
+    )
     return as_tsv(columns, (map(line.get, columns) for _, line in sorted(lines.items())))
 
 

@@ -277,11 +277,9 @@ def _fit(task: Task, notes: Notes) -> Record:
         text = f"its distortion was not corrected, because of {fault.rstrip('.')}"
         notes.about_scan("false-pair", inputs.dwi, text)
     masked = bool(inputs.mask or inputs.auto_mask)
-    # A table of regions that is asked for later counts the implausible voxels.
-    for_regions = ["implausible"] if study.regions or "status" in study.maps else []
     outputs = replace(
         task.outputs({"command": study.command, "fingerprint": task.fingerprint()}),
-        maps=tuple(dict.fromkeys([*study.maps, *for_regions])),
+        lists_implausible=True,  # for a table of regions, which may be asked for later
         shared_fields=grid_fields(study.source, task.scan.parts[0], masked, notes),
     )
     reporter = study_reporter(study.report)

@@ -1,7 +1,9 @@
 """PREFIX_fit.json: what was run, on what, and how it went. docs/outputs.md describes it."""
 
+import base64
 import json
 import sys
+import zlib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -101,6 +103,16 @@ def build_record(scan: Scan, settings: FitSettings, outputs: Outputs, fitted: Fi
     if "outliers" in fitted.slice_sums:
         record["outliers"] = _outlier_counts(scan, fitted.slice_sums["outliers"])
     return record
+
+
+def pack_voxels(numbers: np.ndarray) -> str:
+    """Voxels' numbers in ascending order, as the steps between them, deflated and in Base64."""
+    steps = np.diff(np.sort(numbers), prepend=0).astype("<i8")
+    return base64.b64encode(zlib.compress(steps.tobytes(), 1)).decode()
+
+
+def unpack_voxels(text: str) -> np.ndarray:
+    return np.frombuffer(zlib.decompress(base64.b64decode(text)), "<i8").cumsum()
 
 
 def as_json(record: Record) -> str:

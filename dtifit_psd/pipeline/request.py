@@ -59,6 +59,7 @@ class Outputs:
     # Those of `maps` that are left out, rather than refused, where the scan cannot give them.
     optional_maps: tuple[str, ...] = field(default=(), kw_only=True)
     unavailable_maps: tuple[str, ...] = field(default=(), kw_only=True)  # those that were left out
+    lists_implausible: bool = field(default=False, kw_only=True)  # in the record
     command: tuple[str, ...] = field(default=(), kw_only=True)  # default: this process's own
 
     def named(self, ending: str) -> Path:

@@ -24,7 +24,7 @@ from dtifit_psd.pipeline.chunks import Fitted, Job
 from dtifit_psd.pipeline.loading import load_voxels
 from dtifit_psd.pipeline.passes import check_noise, fit_in_chunks
 from dtifit_psd.pipeline.progress import progress_bar
-from dtifit_psd.pipeline.record import Record, build_record, describe_findings
+from dtifit_psd.pipeline.record import Record, build_record, describe_findings, pack_voxels
 from dtifit_psd.pipeline.reporter import Observer, Reporter
 from dtifit_psd.pipeline.request import Inputs, Outputs
 from dtifit_psd.pipeline.scan import Scan, open_scan
@@ -108,7 +108,7 @@ def plan_job(
         maps, slice_sums = maps + reporter.maps, slice_sums + reporter.slice_sums
     if observer:
         maps += observer.maps
-    if scan.regions:
+    if scan.regions or outputs.lists_implausible:
         maps += ("implausible",)
     return Job(
         design,
@@ -173,6 +173,8 @@ def write_fit(
         scan.notes.about_run("no-pair", scan.image.path, text)
     record = build_record(scan, settings, outputs, fitted)
     maps = fitted.maps | whole_maps(scan)
+    if outputs.lists_implausible:
+        record["implausible_voxels"] = pack_voxels(index[maps["implausible"][0] > 0])
     write_maps(stage, outputs, maps, index, scan.image, jobs, tick)
     tables = dict(zip(alignment_files(outputs, settings), _alignment_tables(scan), strict=False))
     if scan.regions:

@@ -75,7 +75,7 @@ def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> Sampl
     """`numbers` are the chunk's voxels' in the grid, so no chunk decides the subsample."""
     screened = fit.chunk.screened
     failed = screened.fill_voxels[~fit.fitted[screened.fill_voxels]]
-    padded = fit.chunk.stored.take(np.union1d(failed, screened.unresolved)).signal()
+    padded = fit.chunk.stored.take(np.append(failed, screened.unresolved)).signal()
     counts = Counter(
         **at_integer_limit(fit.chunk.as_stored, fit.design.table.reference),
         replaced=screened.replaced,
