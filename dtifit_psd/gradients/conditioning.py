@@ -8,10 +8,12 @@ from dtifit_psd.gradients.directions import outer_products, tensor_design
 from dtifit_psd.gradients.shells import REFERENCE_B
 from dtifit_psd.notes import Notes, Remedy
 
+# All are chosen.
 POOR_CONDITION = 10.0  # evenly spread directions give 1.58
 SINGULAR_CONDITION = 150.0  # a singular scheme, rounded to two decimals, gives more than this
 # A fitted value may have this many times one sample's variance before it counts as undetermined.
 VARIANCE_LIMIT = 100.0
+NO_REFERENCE_CONDITION = 4 * SINGULAR_CONDITION  # of the design, with its column for S0
 CLOSE_SHELLS = 0.7  # the lowest b over the highest, beyond which S0 is a long extrapolation
 
 
@@ -75,7 +77,7 @@ def _check_without_references(
     described = shells.describe(bvals, reference_b)
     design = tensor_design(bvals / bvals.max(), bvecs)
     one_shell = len(shells.group(bvals, reference_b)) == 1
-    if one_shell or condition_number(design) > 4 * SINGULAR_CONDITION:
+    if one_shell or condition_number(design) > NO_REFERENCE_CONDITION:
         raise InputError(
             f"{name}: the volumes used ({described}) have no reference volume "
             "and no second shell to tell S0 from diffusivity. Include a b=0 volume."

@@ -9,11 +9,13 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.notes import Remedy
 
-REFERENCE_B = 50.0  # s/mm²; volumes up to here are references in every table
+REFERENCE_B = 50.0  # s/mm²; cited: DIPY's default. Volumes up to here are references in any table
+# The rest are chosen.
 HIGHEST_REFERENCE_B = 150.0  # crusher and imaging gradients give references up to about 110
 REFERENCE_SCATTER = 30.0  # the widest step in b among one scan's references
 WEIGHTING_JUMP = 2.5  # the lowest shell has at least this many times the references' b
 BMAX_SLACK = 1.02  # scanners scatter a nominal 1000 up to about 1015
+SHELL_SCATTER = 0.05  # of a shell's b
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Shell:
 
 def tolerance(shell: float) -> float:
     """How far a volume's b may lie from its shell's, in s/mm²."""
-    return max(REFERENCE_B, 0.05 * shell)
+    return max(REFERENCE_B, SHELL_SCATTER * shell)
 
 
 def find_reference_b(bvals: np.ndarray, bvecs: np.ndarray) -> float:

@@ -17,6 +17,10 @@ from dtifit_psd.gradients.shells import REFERENCE_B, Shell
 from dtifit_psd.gradients.units import CORRECT_OR_EXCLUDE, in_standard_units
 from dtifit_psd.notes import Notes, Remedy, name_shape, name_volumes
 
+# A direction's length may differ from 1 by so much before it is noted, warned of, or refused.
+# Chosen: rounding to two decimals changes it by up to 0.009. The 1e-6 lets 0.99 and 0.95 pass.
+LENGTH_NOTED, LENGTH_WARNED, LENGTH_REFUSED = 1e-4, 0.01 + 1e-6, 0.05 + 1e-6
+
 
 @dataclass(frozen=True)
 class RawTable:
@@ -222,17 +226,17 @@ def _check_lengths(
     length: np.ndarray, used: np.ndarray, name: str, bvec_norm: str | None, notes: Notes
 ) -> None:
     error = np.abs(length - 1)
-    if not (error > 1e-4).any():
+    if not (error > LENGTH_NOTED).any():
         return
     found = f"directions have lengths from {length.min():.4g} to {length.max():.4g}"
-    if bvec_norm is None and (far := error > 0.05 + 1e-6).any():
+    if bvec_norm is None and (far := error > LENGTH_REFUSED).any():
         raise InputError(
             f"{name}: {found}, far from 1 in {name_volumes(used[far])}",
             Remedy("pass --bvec-norm ignore if the b-values are right", "--bvec-norm"),
             Remedy("--bvec-norm scale-b if the lengths encode them (b x length^2)", "--bvec-norm"),
         )
     text = f"{found}; normalised, b-values unchanged"
-    if error.max() > 0.01 + 1e-6:
+    if error.max() > LENGTH_WARNED:
         notes.about_table("direction-lengths", name, text, repaired=True)
     else:
         notes.repair(f"{name}: {text}", warn=False)

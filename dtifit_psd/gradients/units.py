@@ -6,8 +6,10 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.gradients.options import B_UNITS
 from dtifit_psd.notes import Notes, Remedy, name_volumes
 
-LARGEST_B = 2e5  # s/mm²; beyond any imaging gradient
 GE_OFFSET = 1e9  # some GE software adds this to b in its private DICOM field
+# The limits are chosen.
+LARGEST_B = 2e5  # s/mm²; beyond any imaging gradient
+MOST_IN_MS_UM2, LEAST_IN_S_M2 = 20, 1e6  # of the largest b as it is written
 OFFSET_RANGE = (100, 20_000)  # s/mm²; of the largest b that is believed to lie beneath the offset
 CORRECT_OR_EXCLUDE = Remedy("correct it"), Remedy("use --exclude", "--exclude")
 
@@ -19,9 +21,9 @@ def _has_ge_offset(bvals: np.ndarray) -> bool:
 
 
 def _guess_units(largest: float) -> str:
-    if 0 < largest <= 20:
+    if 0 < largest <= MOST_IN_MS_UM2:
         return "ms/um2"
-    return "s/m2" if largest >= 1e6 else "s/mm2"
+    return "s/m2" if largest >= LEAST_IN_S_M2 else "s/mm2"
 
 
 def in_standard_units(

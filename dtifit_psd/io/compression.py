@@ -9,7 +9,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 from isal import igzip_lib, isal_zlib
 
-GZIP_WINDOW = 31
+GZIP_WINDOW = 31  # zlib's code for a gzip wrapper and the largest window
+# The sizes are chosen.
 INPUT_BYTES = 2 << 20  # read at a time; less for a short read, such as a header's
 LONGEST_PIECE = 1 << 20  # bytes inflated at a time
 ALIGNMENT = 16  # bytes; whole pieces end on a multiple of it, so that no sample is split

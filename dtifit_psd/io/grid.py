@@ -7,10 +7,10 @@ from dtifit_psd.io.nifti import NiftiHeader
 from dtifit_psd.notes import Notes
 
 QUATERNION = ("quatern_b", "quatern_c", "quatern_d")
-MOST_ROUNDING = 0.01  # of a quaternion's squared length; more is damage
+MOST_ROUNDING = 0.01  # of a quaternion's squared length; chosen, and more is damage
 SPACE_UNIT_BITS, MILLIMETRES = 0b111, 2  # in xyzt_units
 NIFTI_UNITS = {1: ("metres", 1e3), 3: ("microns", 1e-3)}  # by code: the name, and the size in mm
-IMAGING_VOXELS = (0.003, 100.0)  # mm; from MR microscopy to a single slab
+IMAGING_VOXELS = (0.003, 100.0)  # mm; chosen to run from MR microscopy to a single slab
 
 
 def is_usable(affine: np.ndarray) -> bool:

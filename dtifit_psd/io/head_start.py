@@ -12,7 +12,7 @@ from dtifit_psd.io.files import is_compressed, open_input
 from dtifit_psd.resources import keep_freed_memory
 
 BLOCK_BYTES = 4 << 20
-MOST_BLOCKS = 24
+MOST_BLOCKS = 24  # held ahead of the reader; chosen, like the other two
 BLOCKS_WHILE_READ = 8  # fewer, as the samples then take memory too
 
 

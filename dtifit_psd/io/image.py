@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from dtifit_psd.io.layout import Layout
     from dtifit_psd.io.payload import Payload
 
-MAX_VOXELS = 2**31  # in one volume: a cube of 1290
-MAX_VOLUMES = 32767
+MAX_VOXELS = 2**31  # in one volume; chosen: a cube of 1290
+MAX_VOLUMES = 32767  # derived: the most that a NIfTI-1 header can count
 
 
 @dataclass(frozen=True)

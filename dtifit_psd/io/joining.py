@@ -12,7 +12,9 @@ from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.io.image import Image, count_volumes
 from dtifit_psd.notes import Notes, Remedy
 
-OTHER_UNIT = 200  # b-values this many times smaller than another series' may be in another unit
+# b-values this many times smaller than another series' may be in another unit. Chosen, as are the
+# limits in `_check_units`.
+OTHER_UNIT = 200
 
 
 def _same_grid(first: Image, other: Image, notes: Notes) -> Image:

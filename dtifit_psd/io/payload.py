@@ -14,7 +14,7 @@ from dtifit_psd.io.compression import CODECS, Inflater, PieceReader
 from dtifit_psd.io.files import open_stored, skip
 
 PIECE_BYTES = 1 << 20
-LONGEST_NUMBER = 400  # characters
+LONGEST_NUMBER = 400  # characters; chosen
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dtifit_psd.notes import Notes
 
 # Rodent scans are scaled tenfold to suit tools for the human brain, and units get lost.
 DECIMAL_SCALES = (10, 100, 1000, 0.1, 0.01, 0.001)
-PARALLEL = 0.999  # the least cosine between axes that count as one
+PARALLEL = 0.999  # the least cosine between axes that count as one; chosen
 
 
 def _by_axes(scan: Grid, other: Grid) -> np.ndarray | None:
@@ -41,6 +41,7 @@ def _advice(scan: Image, other: Image, by_axes: np.ndarray | None) -> str:
     ratio = np.cbrt(
         np.prod(other.grid.voxel_size * other.grid.shape / scan.grid.voxel_size / scan.grid.shape)
     )
+    # The limits on that ratio of fields of view are chosen, and only pick the advice.
     if sorted(other.grid.shape) != sorted(scan.grid.shape):
         if 1 / 4 < ratio < 4:
             return f"Make it from the scan, or {resample}."

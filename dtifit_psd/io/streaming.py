@@ -17,7 +17,7 @@ from dtifit_psd.resources import granted_memory
 
 BLOCK_BYTES = 1 << 20
 # Whole volumes of an interleaved file take several passes, each of which holds at least this much.
-BATCH_BYTES, MOST_PASSES = 48 << 20, 16
+BATCH_BYTES, MOST_PASSES = 48 << 20, 16  # chosen
 Consumer = Callable[[int, np.ndarray], object]
 
 

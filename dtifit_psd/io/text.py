@@ -7,7 +7,7 @@ from pathlib import Path
 from dtifit_psd.errors import InputError
 from dtifit_psd.io.files import looks_like_image, open_input
 
-MAX_BYTES = 4 * 2**20
+MAX_BYTES = 4 * 2**20  # chosen
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -14,7 +14,7 @@ from dtifit_psd.io.files import open_input
 from dtifit_psd.io.grid import is_usable, mend_quaternion
 from dtifit_psd.io.nifti import NiftiHeader
 
-MAX_HEADER_BYTES = 16 << 20
+MAX_HEADER_BYTES = 16 << 20  # chosen
 SCANNER = 1  # NIfTI's code for the space of an sform or qform
 
 

@@ -20,7 +20,8 @@ ISOTROPIC = re.compile(r"isotropic(?:\s+b\s*=(.*))?", re.I)  # a trace image, wi
 COMPONENTS = {"gradient": 3, "b-matrix": 6, "nex": 1}
 SAME_B = 0.02  # relative; chosen, as the error in MD that may pass in silence
 CROSS_TERMS = 0.1  # chosen: what imaging gradients may add to a b-matrix in s/mm²
-LARGEST_FRACTION = 20  # a b-matrix with a greater trace is in s/mm², not a fraction of the b-value
+LARGEST_FRACTION = 20  # chosen: a b-matrix of greater trace is in s/mm², not a fraction of b
+MOST_SKEW = 0.05  # the cosine between two axes of a measurement frame; chosen
 OWN_TABLE = "Give the table in files of its own"
 
 
@@ -83,7 +84,7 @@ def _rows(pairs: dict[str, str], path: Path) -> np.ndarray:
 def _rotation(axes: np.ndarray, path: Path) -> np.ndarray:
     """The orthogonal matrix that the frame's columns stand for."""
     axes = axes / np.linalg.norm(axes, axis=0)
-    if not np.abs(axes.T @ axes - np.eye(3)).max() < 0.05:
+    if not np.abs(axes.T @ axes - np.eye(3)).max() < MOST_SKEW:
         raise unsupported(path, "its measurement frame is skewed", OWN_TABLE)
     left, _, right = np.linalg.svd(axes)
     return left @ right

@@ -15,7 +15,7 @@ from dtifit_psd.io.payload import Payload, Segment
 
 Fields = dict[str, Any]  # as pynrrd parses them
 
-MAX_DATA_FILES = 200_000
+MAX_DATA_FILES = 200_000  # chosen
 NO_INTERCEPT = 0.01  # of a step; chosen, so that rounding in the header leaves zeros zero
 C_TYPES = {"char": "int8", "short": "int16", "int": "int32", "longlong": "int64"}
 ENCODINGS = {  # the codec, and how numbers are written

@@ -14,8 +14,8 @@ from typing import TextIO
 from dtifit_psd.errors import DtifitError
 
 REMOVED = (errno.ENOENT, errno.ESTALE)  # NFS gives the second for a file that another node removed
-MOST_ATTEMPTS = 1000  # each holder removes the lock file, so a crowd of shards needs many
-ABANDONED_SECONDS = 24 * 3600  # far longer than any fit
+MOST_ATTEMPTS = 1000  # chosen; each holder removes the lock file, so a crowd of shards needs many
+ABANDONED_SECONDS = 24 * 3600  # chosen far longer than any fit
 
 
 class Locked(DtifitError):

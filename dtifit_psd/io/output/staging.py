@@ -14,7 +14,7 @@ from dtifit_psd.notes import Remedy
 from dtifit_psd.stopping import STOP_SIGNALS
 from dtifit_psd.threads import map_on_threads
 
-MOST_STALE_READS = 20  # on NFS, a read fails if another node replaces the file meanwhile
+MOST_STALE_READS = 20  # chosen; on NFS, a read fails if another node replaces the file meanwhile
 
 
 def _refuse_clashes(outputs: list[Path], inputs: Iterable[Path], force: bool) -> None:

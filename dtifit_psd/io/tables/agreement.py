@@ -9,7 +9,7 @@ from dtifit_psd.gradients.options import AXES, B_UNITS
 from dtifit_psd.gradients.shells import REFERENCE_B, tolerance
 from dtifit_psd.gradients.table import RawTable
 
-SAME_DIRECTION = 1.0  # degrees; rounding to two decimals turns a direction by up to 0.5
+SAME_DIRECTION = 1.0  # degrees; derived: rounding to two decimals turns each by up to 0.5
 
 
 @dataclass(frozen=True)

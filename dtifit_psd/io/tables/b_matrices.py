@@ -17,7 +17,7 @@ ORDERS = (
     "xx xy xz yx yy yz zx zy zz",  # Bruker
 )
 # The part of a b-matrix that may lie off its direction. Imaging gradients add a little.
-MOST_OFF_AXIS = 0.05  # of the largest b
+MOST_OFF_AXIS = 0.05  # of the largest b; chosen
 
 
 def _matrices(rows: np.ndarray, order: str, doubled: bool) -> np.ndarray:

@@ -24,7 +24,7 @@ from dtifit_psd.io.tables.other_tables import TableFile, is_rotated, nifti_twin
 from dtifit_psd.io.tables.qsiprep import is_qsiprep_pair
 from dtifit_psd.notes import Notes, Remedy, name_volumes
 
-MOST_MOTION = 45  # degrees by which motion correction may have turned a direction
+MOST_MOTION = 45  # degrees by which motion correction may have turned a direction; chosen
 
 
 @dataclass(frozen=True)

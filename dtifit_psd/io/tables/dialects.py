@@ -14,7 +14,7 @@ from dtifit_psd.io.text import read_text
 from dtifit_psd.notes import Remedy, name_shape
 
 WIDTHS = (4, 6, 9)  # the numbers that a volume may have
-LONGEST_COMPONENT = 2.0  # of a direction, even one that is not normalised
+LONGEST_COMPONENT = 2.0  # chosen; of a direction, even one that is not normalised
 
 
 @dataclass(frozen=True)

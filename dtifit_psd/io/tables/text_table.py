@@ -16,7 +16,7 @@ from dtifit_psd.io.tables.spelling import (
 )
 from dtifit_psd.io.text import read_text
 
-MAX_FIELDS = 400_000
+MAX_FIELDS = 400_000  # chosen; it admits nine numbers for each of 32,767 volumes
 SEPARATOR = re.compile(r"[\s;,]+")
 # What spreadsheets and R write for a missing value. It must not pass for a comment or a title.
 MISSING = r"#(?:N/A|[A-Z/0]+[!?])|\b(?:N/A|n/a|NA|NULL|None|-?Infinity)\b"
