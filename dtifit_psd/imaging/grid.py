@@ -62,6 +62,10 @@ class Grid:
         )
         return whole.astype(np.int64) if matches else None
 
+    def is_presumed_same(self, other: "Grid") -> bool:
+        """Whether they have one shape, and one of them has no orientation to say more."""
+        return self.shape == other.shape and not (self.oriented and other.oriented)
+
     def coincides(self, other: "Grid") -> bool:
         """Whether each voxel has the same number and the same place in both."""
         mapping = self.voxel_map(other)

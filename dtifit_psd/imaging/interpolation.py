@@ -48,6 +48,5 @@ def sample_with_slopes(volume: np.ndarray, at: np.ndarray, samples: np.ndarray) 
         below = at.copy()
         below[axis] = np.floor(at[axis]).clip(0, max(length - 2, 0))
         above = below + np.eye(3, 1, -axis, np.float32)
-        samples[1 + axis] = trilinear(volume.take, shape, above) - trilinear(
-            volume.take, shape, below
-        )
+        high, low = (trilinear(volume.take, shape, side) for side in (above, below))
+        samples[1 + axis] = high - low

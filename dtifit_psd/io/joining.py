@@ -18,7 +18,7 @@ OTHER_UNIT = 200
 
 
 def _same_grid(first: Image, other: Image, notes: Notes) -> Image:
-    if not (first.grid.oriented and other.grid.oriented) and first.grid.shape == other.grid.shape:
+    if first.grid.is_presumed_same(other.grid):
         return replace(other, grid=first.grid)
     if first.grid.voxel_map(other.grid) is None:
         raise InputError(

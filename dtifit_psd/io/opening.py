@@ -55,7 +55,7 @@ def _stored_type(header: NiftiHeader, path: Path) -> np.dtype:
         return header.real_type
     code = int(header["datatype"])
     label = OTHER_TYPES.get(code, f"unknown type {code}")
-    if label.startswith("complex"):
+    if label == "complex":
         raise complex_image(path)
     if label.startswith("RGB"):
         raise InputError(f"{path}: an RGB image, probably a colour map. Give the original series.")

@@ -63,7 +63,7 @@ def _advice(scan: Image, other: Image, by_axes: np.ndarray | None) -> str:
 
 def line_up(scan: Image, other: Image, notes: Notes) -> np.ndarray | None:
     """The map from the scan's voxels to the other image's, or None where they are stored alike."""
-    if not (scan.grid.oriented and other.grid.oriented) and scan.grid.shape == other.grid.shape:
+    if scan.grid.is_presumed_same(other.grid):
         return None
     if (mapping := scan.grid.voxel_map(other.grid)) is None:
         mapping = _by_axes(scan.grid, other.grid)

@@ -9,10 +9,7 @@ from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.notes import Finding, Remedy
 
 # All are chosen.
-FAR_BELOW = (
-    0.25,
-    4.0,
-)  # of a voxel's largest sample: noise stays above, and marks of absence below
+FAR_BELOW = (0.25, 4.0)  # of a voxel's largest sample; noise is less, and marks of absence more
 OFTEN = 0.15  # of the tissue's samples
 UNIFORM = 0.08  # of the range: the most that a decile of evenly spread samples strays
 LEAST_SAMPLES = 1000

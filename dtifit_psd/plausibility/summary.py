@@ -8,10 +8,10 @@ import numpy as np
 from dtifit_psd.fitting.samples import Stored
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.imaging.subsampling import scattered
 from dtifit_psd.notes import Finding
 
-SUBSAMPLE_VOXELS, SUBSAMPLE_SAMPLES = 5000, 400_000  # the most of each
-GOLDEN = np.uint32(2654435769)  # 2³² over the golden ratio, which scatters voxel numbers evenly
+SUBSAMPLE_VOXELS, SUBSAMPLE_SAMPLES = 5000, 400_000  # the most of each; chosen
 
 
 @dataclass
@@ -20,9 +20,7 @@ class SampleSummary:
 
     counts: Counter[str] = field(default_factory=Counter)
     filled: np.ndarray | int = 0  # samples dropped as fill, by volume used
-    subsample: list[np.ndarray] = field(
-        default_factory=list
-    )  # signal (volumes, voxels); NaN: dropped
+    subsample: list[np.ndarray] = field(default_factory=list)  # (volumes, voxels); NaN if dropped
     finding: Finding | None = None  # what `review` found wrong with the scan as a whole
     # The largest sample of each voxel that its zeros left without a tensor.
     padded_peaks: list[np.ndarray] = field(default_factory=list)
@@ -85,7 +83,7 @@ def summarise_samples(fit: VoxelFit, numbers: np.ndarray, share: float) -> Sampl
         out_of_view=_out_of_view(fit),
         implausible=int(np.count_nonzero(fit.implausible)),
     )
-    picked = np.flatnonzero(numbers.astype(np.uint32) * GOLDEN < share * 2.0**32)
+    picked = np.flatnonzero(scattered(numbers) < share)
     signal = fit.chunk.stored.take(picked).signal()
     if fit.chunk.weights is not None:
         signal[fit.chunk.weights[:, picked] == 0] = np.nan

@@ -44,6 +44,7 @@ ROTATED_AHEAD, ROTATED_BESIDE = (3.5, 5.0), (4.0, 15.0)
 # put that peak 15 degrees out, with leads of up to 1.5.
 BIASED_PEAK, SECONDED = 20.0, 2.5
 SAME_ROTATION = 6.0  # degrees; the search is good to about this
+CANNOT_TELL = "Cannot tell whether the axes are right"
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,7 @@ def _beaten(standing: _Standing, lacking: str) -> AxisCheck:
 
 def _undecided(standing: _Standing, lacking: str) -> AxisCheck:
     rivals = [standing.name(candidate) for candidate in standing.contenders if candidate]
-    finding = f"Cannot tell whether the axes are right: {lacking}"
+    finding = f"{CANNOT_TELL}: {lacking}"
     if standing.leads[0] >= WORTH_TELLING and _is_coherent(standing.votes):
         finding += (
             f". Another arrangement, {standing.name(standing.best)}, is ahead of the table by "
@@ -191,6 +192,7 @@ class _Rotations:
         self.measure, self.standing = measure, standing
         self.peak = best_rotation(measure, CANDIDATES[standing.best])
         self.nearest = self._nearest_of(CANDIDATES)
+        self.is_near_given = np.array_equal(self.nearest, np.eye(3))
         self.degrees = float(degrees_between(self.nearest, self.peak))
         self.lead = lead_over(measure, self.peak, self.nearest)
         self.beats_arrangements = self.lead >= limits[0] and self.degrees >= limits[1]
@@ -207,7 +209,7 @@ class _Rotations:
             return None
         lead = lead_over(self.measure, matrix, self.nearest)
         # A table that is wrong in any case has no benefit of the doubt.
-        needed = ROTATED_AHEAD[0] if np.array_equal(self.nearest, np.eye(3)) else WORTH_TELLING
+        needed = ROTATED_AHEAD[0] if self.is_near_given else WORTH_TELLING
         if lead < needed or lead_over(self.measure, self.peak, matrix) >= ROTATED_AHEAD[0]:
             return None
         finding = (
@@ -222,9 +224,7 @@ class _Rotations:
         """The verdict if the peak beats every arrangement. It is too rough to give a table."""
         if not self.beats_arrangements:
             return None
-        besides = (
-            "" if np.array_equal(self.nearest, np.eye(3)) else " from the nearest flip or swap"
-        )
+        besides = "" if self.is_near_given else " from the nearest flip or swap"
         finding = (
             f"The table is rotated against the image by about {self.degrees:.0f} degrees{besides}, "
             f"and so every direction is wrong: that rotation leads by {self.lead:.1f} standard "
@@ -237,7 +237,7 @@ class _Rotations:
 
 def _in_doubt(check: AxisCheck, lacking: str) -> AxisCheck:
     """`check` without its table, which a rotation beats on anatomy too poor to be trusted."""
-    verdict, opening = "cannot tell", "Cannot tell whether the axes are right"
+    verdict, opening = "cannot tell", CANNOT_TELL
     if check.verdict == "wrong":
         verdict, opening = "wrong", "The table's axes look wrong, and the right ones are unknown"
     finding = (
@@ -265,7 +265,7 @@ def judge_axes(fibres: Fibres, file_to_bvec: np.ndarray, flip: tuple[str, ...] =
     standings = [_Standing(votes, lead, flip) for votes, lead in measures if _can_count(votes)]
     lacking = _what_is_lacking(fibres, near)
     if not standings or _are_parallel(fibres):
-        finding = f"Cannot tell whether the axes are right: {lacking}"
+        finding = f"{CANNOT_TELL}: {lacking}"
         return AxisCheck("cannot tell", None, 0.0, np.zeros(len(CANDIDATES)), near.seeds, finding)
 
     check = _by_arrangement(standings, lacking)

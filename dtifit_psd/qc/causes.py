@@ -86,14 +86,11 @@ def outlying_volumes(measured: Measurements) -> Finding | None:
     motion, table = measured.motion, measured.scan.table
     if motion is None or not motion.strays.size:
         return None
-    remedies = _exclusion(measured, motion.strays, "try") or [
-        Remedy("look at the scan in a viewer")
-    ]
     return Finding.of_scan(
         "outlying-volumes",
         f"No shift or rotation brings {name_volumes(table.used[motion.strays])} into line with the "
         "rest, which suggests a very large movement or a spoilt image",
-        *remedies,
+        *(_exclusion(measured, motion.strays, "try") or [Remedy("look at the scan in a viewer")]),
     )
 
 

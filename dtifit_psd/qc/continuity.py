@@ -16,8 +16,9 @@ from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.imaging.interpolation import trilinear
 from dtifit_psd.imaging.subsampling import scattered
 
+# All are chosen.
 MOST_SEEDS = 12_000
-SATURATED_FA = 0.6
+SATURATED_FA = 0.6  # beyond it a fibre has no greater say
 
 STEP = 1.8  # of the longest voxel edge, so that a seed cannot vote for itself
 LEAST_FA_AHEAD, STEPS_A_BLOCK = 0.2, 3

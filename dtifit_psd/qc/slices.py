@@ -39,7 +39,7 @@ MOST_PATCHES = 500  # that are looked into; chosen, to bound the time
 
 @dataclass(frozen=True)
 class SliceCheck:
-    """Both arrays are (volumes in use, slices), with slices along the image's third axis."""
+    """The arrays are (volumes in use, slices), with slices along the image's third axis."""
 
     residuals: np.ndarray  # measured over predicted, less 1; NaN where there is too little tissue
     suspect: np.ndarray  # these took no part in the prediction
@@ -91,8 +91,8 @@ def _model(design: Design) -> np.ndarray:
     return column_basis(np.hstack(columns), atol=1e-3)
 
 
-def _is_large(log_ratio: np.ndarray) -> np.ndarray:
-    return np.abs(np.expm1(log_ratio)) > SUSPECT_RESIDUAL
+def _is_large(log_residuals: np.ndarray) -> np.ndarray:
+    return np.abs(np.expm1(log_residuals)) > SUSPECT_RESIDUAL
 
 
 def _priority(deviations: np.ndarray, redundancy: np.ndarray) -> np.ndarray:

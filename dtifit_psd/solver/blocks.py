@@ -105,7 +105,7 @@ def solve_blocks(
     jobs: int,
 ) -> Solution:
     """Solve the problems that `form` makes of two stacks. Errors call the operator `name`."""
-    settings.sigma_for(order)
+    settings.sigma_for(order)  # refuses a sigma that is too large, even if no problem iterates
     batch = _batch_shape(left, right)
     count, size = prod(batch), order * (order + 1) // 2
 

@@ -124,6 +124,7 @@ def _iterate(problems: Problems, settings: SolverSettings, trails: list[list[Ite
         best.iterations[again] += second.iterations
 
     best.outcome[~best.certified & (best.iterations >= settings.max_iter)] = Outcome.ITERATION_LIMIT
+    # Scaled, X = 0 is at most ½‖BX̄‖² = ½ above the optimum.
     best.x[~started], best.gap[~started], best.outcome[~started] = 0, 0.5, Outcome.NO_START
     return best
 

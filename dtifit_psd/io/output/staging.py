@@ -116,9 +116,9 @@ def staged(
                 stage = Stage(folder / (prefix + owner_mark() + os.urandom(4).hex()), outputs)
                 stage.folder.mkdir(0o700)
                 stack.callback(_remove_stage, stage.folder, jobs)
-            _refuse_clashes(outputs, inputs, force)
+            _refuse_clashes(outputs, inputs, force)  # the lock's last holder may have written them
             yield stage
-            _refuse_clashes(outputs, inputs, force)
+            _refuse_clashes(outputs, inputs, force)  # and so may a run that the lock did not stop
             stage.commit()
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

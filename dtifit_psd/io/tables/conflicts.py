@@ -17,9 +17,9 @@ from dtifit_psd.io.conversions import quoted
 from dtifit_psd.io.files import split_image_name
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.opening import open_image
-from dtifit_psd.io.tables import choice as tables
 from dtifit_psd.io.tables import dialects
 from dtifit_psd.io.tables.agreement import Difference, compare_tables, count_entries, mirror_axis
+from dtifit_psd.io.tables.choice import ChosenTable, read_bvals, read_bvecs, read_fsl_table
 from dtifit_psd.io.tables.other_tables import TableFile, is_rotated, nifti_twin
 from dtifit_psd.io.tables.qsiprep import is_qsiprep_pair
 from dtifit_psd.notes import Notes, Remedy, name_volumes
@@ -55,11 +55,11 @@ def _read_half(file: TableFile, in_use: RawTable) -> RawTable:
         for word in ("val", "vec")
     ]
     with suppress(InputError):
-        if all(map(os.path.isfile, pair)) and count_entries(table := tables.read_fsl_table(*pair)):
+        if all(map(os.path.isfile, pair)) and count_entries(table := read_fsl_table(*pair)):
             return table
     if file.kind == "bvals":
-        return replace(in_use, bvals=tables.read_bvals(file.path))
-    return RawTable(in_use.bvals, tables.read_bvecs(file.path))
+        return replace(in_use, bvals=read_bvals(file.path))
+    return RawTable(in_use.bvals, read_bvecs(file.path))
 
 
 def _readings(file: TableFile, image: Image, in_use: RawTable) -> list[RawTable]:
@@ -72,9 +72,7 @@ def _readings(file: TableFile, image: Image, in_use: RawTable) -> list[RawTable]
     return [table] if twin is None else [replace(table, to_bvec_frame=twin), table]
 
 
-def _others(
-    image: Image, chosen: tables.ChosenTable, beside: Sequence[TableFile]
-) -> Iterator[_Other]:
+def _others(image: Image, chosen: ChosenTable, beside: Sequence[TableFile]) -> Iterator[_Other]:
     """Those that can be read, and have as many entries as the table in use."""
     count = count_entries(chosen.raw)
     with suppress(InputError):
@@ -110,12 +108,12 @@ def _remedy(other: _Other, difference: Difference) -> Remedy:
 @dataclass(frozen=True)
 class _Comparison:
     image: Image
-    chosen: tables.ChosenTable
+    chosen: ChosenTable
     volumes: np.ndarray
     flip: Sequence[str]
 
     def agree(self, table: RawTable, other: _Other) -> bool:
-        return not all(compare_tables(table, r, self.volumes) for r in other.readings)
+        return any(not compare_tables(table, r, self.volumes) for r in other.readings)
 
     def accepts(self, other: _Other) -> bool:
         """Whether the table that is fitted agrees with `other`, as given or after --flip."""
@@ -166,7 +164,7 @@ def _warn_of_twin(image: Image, bvecs: Path, notes: Notes) -> None:
 
 def warn_of_conflicts(
     image: Image,
-    chosen: tables.ChosenTable,
+    chosen: ChosenTable,
     beside: Sequence[TableFile],
     options: TableOptions,
     notes: Notes,

@@ -71,7 +71,7 @@ class PicturedMeasurements(Measurements):
         grid, weighted = self.scan.image.grid, self.mean_image(of_references=False)
         if weighted is not None:
             image = weighted.reshape(grid.shape, order="F")
-            given = grid.scatter(index, np.ones(len(index))) > 0
+            given = grid.scatter(index, np.ones(len(index), bool))
             warn_of_missing_brain(
                 given, image, grid.voxel_size, self.scan.notes, str(self.scan.inputs.mask)
             )
