@@ -1,5 +1,6 @@
 """The robust and nonlinear estimators, and the user's weights."""
 
+import nibabel as nib
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -228,6 +229,18 @@ def test_weights_from_a_file_drop_their_samples(tmp_path, clean, form):
     np.testing.assert_allclose(
         Fit(tmp_path, SAMPLE / "dwi.nii.gz", "--weights", path).tensor, expected, atol=2e-9
     )
+
+
+def test_weights_stored_as_scaled_integers_are_read_as_their_values(tmp_path):
+    dwi = nib.load(SAMPLE / "dwi.nii.gz")
+    weights = np.random.default_rng(0).uniform(0.1, 1, dwi.shape)
+    nib.Nifti1Image(weights, dwi.affine, dtype=np.uint8).to_filename(tmp_path / "scaled.nii")
+    plain = save(tmp_path / "plain.nii", load(tmp_path / "scaled.nii"))
+    found, expected = (
+        Fit(tmp_path, SAMPLE / "dwi.nii.gz", "--weights", path).tensor
+        for path in (tmp_path / "scaled.nii", plain)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_weights_that_do_not_fit_are_refused(tmp_path):

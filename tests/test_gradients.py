@@ -4,8 +4,10 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag, polar
 from support import SAMPLE, Fit, arrays, refusal, signal_of, write_scan
 
+from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.phantom import gradient_scheme, spread_directions
 
 DATA, BVALS, BVECS = arrays(SAMPLE)
@@ -161,3 +163,10 @@ def test_tables_are_found_under_their_other_names(tmp_path, scan, clean, pattern
     )
     (scan / pattern.format("bvec")).unlink()
     assert "found no bvecs beside it" in refusal(tmp_path, scan / "dwi.nii.gz")
+
+
+def test_the_world_frame_of_a_sheared_grid_does_not_depend_on_its_voxel_sizes():
+    axes = np.array([[-1, 0, 0], [0, 1, 0.3], [0, 0, 1]])
+    axes /= np.linalg.norm(axes, axis=0)
+    found = from_bvec_frame("world", block_diag(axes * [1, 1, 5], 1))
+    np.testing.assert_allclose(found, polar(axes)[0], atol=1e-12)

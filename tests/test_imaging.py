@@ -6,8 +6,10 @@ from scipy import ndimage
 from support import INSTRUCTION_SETS
 
 from dtifit_psd.alignment.poses import scaling
+from dtifit_psd.imaging.averaging import mean_of_present
 from dtifit_psd.imaging.blur import gaussian_blur
 from dtifit_psd.imaging.interpolation import sample_with_slopes, trilinear
+from dtifit_psd.imaging.lattice import Lattice
 from dtifit_psd.imaging.resampling import Warp, resample
 from dtifit_psd.kernel import library
 
@@ -31,6 +33,21 @@ def test_the_blur_is_the_weighted_mean_of_what_is_finite(shape, kind, widths, sp
     assert blurred.dtype == kind and not np.shares_memory(blurred, image)
     expected = sums / np.where(weights > 0, weights, np.nan)
     np.testing.assert_allclose(blurred, expected, rtol=20 * np.finfo(kind).eps)
+
+
+def test_local_means_reach_equally_far_in_mm_along_each_axis():
+    shape, values = (12, 10, 8), np.random.default_rng(0).random(960)
+    sums, weights = (
+        ndimage.gaussian_filter(each.reshape(shape[::-1]), (1, 2, 3), mode="constant")
+        for each in (values, np.ones(960))
+    )
+    found = Lattice.of(np.arange(960), shape, (2, 3, 6)).local_means(values, np.ones(960), 3)
+    np.testing.assert_allclose(found, (sums / weights).ravel(), atol=5e-3)
+
+
+def test_absent_samples_do_not_darken_a_mean():
+    volumes = np.array([[2, np.nan, np.nan], [4, 6, np.inf]])
+    assert mean_of_present(volumes).tolist() == [3, 6, 0]
 
 
 @pytest.mark.parametrize("shape", [(5, 6, 7), (5, 1, 2), (1, 1, 1)])

@@ -242,3 +242,10 @@ def test_only_an_image_with_a_file_has_tables_beside_it(dwi):
     made = image_in_memory(nib.Nifti1Image(DATA, known.AFFINE), str(dwi), Notes())
     with pytest.raises(InputError, match="has no table"):
         open_scan(Inputs(dwi), Notes(), in_memory={dwi: made})
+
+
+def test_absent_samples_of_a_whole_volume_are_written_as_zero(tmp_path):
+    like, out = open_image(write_nifti(tmp_path / "dwi"), Notes()), tmp_path / "aligned.nii.gz"
+    rows = np.where(MASK[..., None], DATA, np.nan).reshape(120, -1, order="F").T
+    write_map([out], "aligned", rows, None, like, Storage())
+    np.testing.assert_array_equal(load(out), DATA * MASK[..., None])

@@ -224,6 +224,9 @@ def test_skipped_volumes_are_left_out_of_each_series(tmp_path):
     assert_true_tensors(found)
     assert set(range(28)) - set(found.record["volumes_used"]) == {5, 19}
 
+    np.savetxt(tmp_path / "directions", known.fsl_bvecs(known.AFFINE).T)
+    assert_true_tensors(fit_in_world(tmp_path, series[0], "--bvecs", tmp_path / "directions"))
+
 
 @pytest.mark.parametrize(("length", "warned"), [(1.045, True), (0.98, True), (1.004, False)])
 def test_a_longest_gradient_that_would_bias_md_is_named(tmp_path, length, warned):

@@ -68,6 +68,12 @@ def test_b_in_the_first_column_is_in_dsi_studios_frame(tmp_path, bare, table):
     assert "b in the first column" in found.said
 
 
+def test_dsi_studios_frame_does_not_depend_on_the_order_of_storage(tmp_path):
+    data, affine = known.DATA.transpose(1, 2, 0, 3), known.AFFINE[:, [1, 2, 0, 3]]
+    sagittal = write_nifti(tmp_path / "dwi", data, affine, tables=False)
+    assert_true_tensors(fit_in_world(tmp_path, sagittal, "--grad", put(tmp_path / "t", DSI_STUDIO)))
+
+
 # Pulses of 20 ms, 40 ms apart, give b = 1000 at 32.37 mT/m.
 PULSES = np.c_[0.0323722 * (BVALS > 0), np.tile([0.04, 0.02, 0.08], (len(BVALS), 1))]
 

@@ -12,9 +12,21 @@ from fields import scan_of, uniform
 from playwright.sync_api import sync_playwright
 from support import REAL, SAMPLE, Fit, arrays, cli, needs, needs_real_scans, run, write_scan
 
+from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.imaging.grid import Grid
+from dtifit_psd.models.design import build_design
+from dtifit_psd.models.settings import FitSettings
+from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import Phantom
+from dtifit_psd.pipeline.chunks import Job
+from dtifit_psd.pipeline.request import Inputs
+from dtifit_psd.pipeline.run import fit_scan
+from dtifit_psd.pipeline.scan import open_scan
+from dtifit_psd.qc.assessment import assess
+from dtifit_psd.qc.axes import MAPS
 from dtifit_psd.qc.drawing.planes import Planes
+from dtifit_psd.qc.drawing.sheets import Tile, draw_sheet
+from dtifit_psd.qc.drawing.views import PicturedMeasurements
 
 HOSTILE = '<img src=x onerror=alert(1)><script>alert("2")<x> {{7*7}} &amp;.nii.gz'
 COLOURS = """image => {
@@ -92,6 +104,33 @@ def test_planes_are_anatomical_however_the_scan_is_stored(axes):
     for picture, across, up in ((axial, 0, 1), (coronal, 0, 2), (sagittal, 1, 2)):
         assert (np.diff(picture[..., across], axis=1) == planes.spacing[across]).all()
         assert (np.diff(picture[..., up], axis=0) == planes.spacing[up]).all()
+    slices = planes.volumes((index // 64)[None])
+    assert (planes.cut(slices, *planes.stored_slice(2)) == 2).all()
+
+
+def test_a_tiles_first_voxel_is_drawn_at_the_lower_left():
+    colours = np.zeros((2, 2, 3))
+    colours[0, 0, 0] = colours[1, 1, 2] = 1
+    pixels = np.array(draw_sheet([Tile(colours, (1, 1), "LRA")]))
+    red, blue = (
+        np.argwhere((pixels == colour).all(axis=2)).mean(axis=0)
+        for colour in ((255, 0, 0), (0, 0, 255))
+    )
+    assert np.sign(red - blue).tolist() == [1, -1]
+
+
+def test_the_mean_images_and_the_residuals_are_of_the_right_volumes():
+    scan = open_scan(Inputs(SAMPLE / "dwi.nii.gz", table=TableOptions(exclude=(4,))), Notes())
+    design = build_design(scan.table, FitSettings())
+    measured = PicturedMeasurements(scan, design)
+    index, fitted = fit_scan(scan, Job(design, (*MAPS, "MD"), scan.masked), 1, progress=False)
+    found = assess(scan, index, fitted, "iwls", measured.read_again(fitted))
+    assert np.flatnonzero(np.isnan(found.residuals).all(axis=1)).tolist() == [4]
+
+    data = arrays(SAMPLE)[0].reshape(-1, 13, order="F")
+    np.testing.assert_allclose(measured.mean_image(of_references=True), data[:, 0])
+    weighted = np.delete(data, [0, 4], axis=1).mean(axis=1)
+    np.testing.assert_allclose(measured.mean_image(of_references=False), weighted)
 
 
 @needs_real_scans

@@ -128,8 +128,10 @@ def test_the_record_counts_what_was_dropped_and_replaced(tmp_path):
     assert found.record["warnings"] == []
 
 
-def test_an_empty_volume_is_named(tmp_path):
-    found = Fit(tmp_path, write_scan(tmp_path, with_value(block(), np.s_[..., 9], 0), BVALS, BVECS))
+@pytest.mark.parametrize("words", [[], ["--exclude", 4]])
+def test_an_empty_volume_is_named(tmp_path, words):
+    dwi = write_scan(tmp_path, with_value(block(), np.s_[..., 9], 0), BVALS, BVECS)
+    found = Fit(tmp_path, dwi, *words)
     assert "100% of the tissue is zero in volume 9" in found.said
     np.testing.assert_allclose(found.tensor[0, 0, 0], TENSOR, atol=1e-9)
 

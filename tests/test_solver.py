@@ -11,6 +11,7 @@ from support import RULES
 import dtifit_psd
 from dtifit_psd import Outcome, pack, solve, unpack
 from dtifit_psd.solver import interior
+from dtifit_psd.solver.start import starting_pair
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -99,6 +100,21 @@ def test_breakdown_is_an_outcome_and_not_an_exception():
     assert not solution.converged.all()
     assert np.isfinite(solution.x).all()
     assert np.linalg.eigvalsh(solution.x).min() > -1e-12
+
+
+def test_the_gap_is_still_a_bound_when_s_has_drifted(monkeypatch):
+    problems = with_condition(3, 10, 20, np.random.default_rng(0))
+    exact = solve(problems.operators, problems.targets)
+
+    def drifted(*arguments):
+        x, s = starting_pair(*arguments)
+        return x, s + 1e-4 * pack(np.eye(3))
+
+    monkeypatch.setattr(interior, "starting_pair", drifted)
+    found = solve(problems.operators, problems.targets, shortcuts=False)
+    error = np.vecdot(problems.b, pack(found.x - exact.x)[:, None])
+    assert not found.converged.any()
+    assert ((error**2).sum(axis=1) <= 2 * found.gap).all()
 
 
 def test_short_step_takes_over_where_predictor_corrector_fails(monkeypatch):
