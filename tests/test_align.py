@@ -11,7 +11,8 @@ from scipy import ndimage
 from support import REAL, cli, load, needs, needs_real_scans, run, write_scan
 
 import dtifit_psd
-from dtifit_psd.alignment.poses import homogeneous
+from dtifit_psd.alignment.poses import homogeneous, scaling
+from dtifit_psd.imaging.resampling import Warp
 from dtifit_psd.phantom import S0, WIDTH, Phantom, gradient_scheme
 
 pytestmark = pytest.mark.filterwarnings("ignore::dtifit_psd.InputWarning")
@@ -228,3 +229,17 @@ def test_aligning_does_not_hide_that_a_scan_was_denoised(tmp_path):
     )
     with pytest.warns(dtifit_psd.InputWarning, match="denoised already"):
         assert result.fa_sd is not None
+
+
+def test_eddy_currents_are_tabulated_and_their_stretch_is_undone():
+    poses, columns = aligned().origin.source.scan.alignment.poses, aligned().alignment["motion"]
+    gradients = gradient_scheme(MOVING.shells)[1]
+    slopes = np.transpose([columns[f"eddy_{axis}"] for axis in "ijk"])
+    np.testing.assert_allclose(slopes, 0.02 * gradients, atol=0.008)
+    np.testing.assert_allclose(columns["eddy_shift"], gradients.sum(axis=1) / 2, atol=0.8)
+    *_, jacobian = Warp(poses.forms(scaling(SIZE))[6]).at(np.array([[20], [23], [17]]))
+    assert jacobian - 1 == pytest.approx(slopes[6, 1], abs=1e-3) and abs(slopes[6, 1]) > 0.003
+
+
+def test_a_given_phase_axis_is_used():
+    assert fit(MOVING, mask=HEAD, phase_axis="i").alignment["phase_axis"] == "i"

@@ -157,3 +157,8 @@ def test_the_summary_is_short_and_the_help_ends_with_the_solver(tmp_path):
     assert len(lines) <= 6 and max(map(len, lines[:-1])) <= 80
     headings = [line for line in cli("fit", "--help").stdout.splitlines() if line[:1].isupper()]
     assert (headings[1], headings[-1]) == ("The scan:", "The solver:")
+
+
+def test_the_records_medians_are_those_of_the_maps(clean):
+    fitted = clean["status"] % 2 == 1
+    assert clean.record["median"]["FA"] == pytest.approx(np.median(clean["FA"][fitted]), abs=0.002)

@@ -190,3 +190,21 @@ def test_a_real_pairs_weighted_images_agree(name, limit):
     first, second = (half[:, 1:].mean(axis=1) for half in np.hsplit(result.aligned[result.mask], 2))
     assert result.warnings == []
     assert 2 * np.linalg.norm(first - second) / np.linalg.norm(first + second) < limit
+
+
+def test_further_reversed_series_and_the_movement_between_the_runs(tmp_path):
+    series = samples(), np.roll(opposite(), 1, axis=0), np.roll(opposite(seed=2), 1, axis=0)
+    paths = list(map(written, (tmp_path / name for name in "abc"), series, ("j", "j-", "j-")))
+    found = dtifit_psd.fit(paths, mask=HEAD, align=True).alignment
+    assert found["distortion"]["reversed_volumes"] == 26
+    np.testing.assert_allclose(found["motion"]["trans_x"][13:], -SIZE, atol=0.4)
+
+
+def test_a_spoilt_reference_is_passed_over_and_regions_have_their_displacement(tmp_path):
+    references = np.repeat(opposite()[..., :1], 3, axis=3)
+    references[:, :, 16:18, 0] = 1
+    result = fit(samples(), reversed=references, regions=TRUTH > 5)
+    assert (result.warnings, field_error(result) < 0.6) == ([], True)
+    result.save(tmp_path / "x", "displacement", like=nib.Nifti1Image(TRUTH, AFFINE))
+    row = np.genfromtxt(tmp_path / "x_regions.tsv", names=True)
+    assert row["displacement_mean"] == pytest.approx(TRUTH[HEAD & (TRUTH > 5)].mean(), rel=0.2)

@@ -154,3 +154,7 @@ def test_the_command_on_a_head_that_moves(tmp_path):
     )
     assert "Free-water fraction" in (tmp_path / "x_report.html").read_text()
     assert "FW_median" in (tmp_path / "x_regions.tsv").read_text()
+
+
+def test_fluid_that_is_faster_than_water_is_all_water():
+    assert fit(1000 * WATER[None] ** 1.2).fw.tolist() == [1]

@@ -130,3 +130,21 @@ def test_a_raw_study_of_real_pairs(tmp_path):
     )
     assert "Corrected: motion, eddy currents, distortion" in (out / "index.html").read_text()
     assert all(line.startswith("skip") for line in planned(tmp_path, *words).values())
+
+
+def test_a_new_reversed_run_refits_and_a_crossed_one_is_no_pair(tmp_path):
+    add(tmp_path, SCAN, PhaseEncodingDirection="j-")
+    add(tmp_path, other := SCAN.replace("AP", "PA"), {0: 2}, PhaseEncodingDirection="j")
+    cli("batch", tmp_path, tmp_path / "out", "--align")
+    assert planned(tmp_path, "--align")["sub-1_ses-a_dir-AP"].startswith("skip")
+    add(tmp_path, other, {0: 3}, PhaseEncodingDirection="j")
+    assert planned(tmp_path, "--align")["sub-1_ses-a_dir-AP"].startswith("fit")
+    add(tmp_path, other, {0: 3}, PhaseEncodingDirection="i")
+    assert planned(tmp_path, "--align")["sub-1_ses-a_dir-AP"].endswith("reversed=none")
+
+
+def test_the_group_level_keeps_its_scans_under_force(tmp_path):
+    add(tmp_path, SCAN)
+    cli("batch", tmp_path, tmp_path / "out")
+    (tmp_path / "out/.study.json").unlink()
+    assert "Gathered 1 complete" in cli("batch", tmp_path, tmp_path / "out", "group", "-f").stderr

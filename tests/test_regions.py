@@ -145,3 +145,16 @@ def test_a_stored_study_gains_its_table_without_a_fit(tmp_path, fitted):
     assert len(rows(out / "regions.tsv")) == 6
     cli("batch", bids, out, "--method", "ols", "--participant-label", "1")
     assert [row["participant_id"] for row in rows(out / "regions.tsv")] == ["sub-2"]
+
+
+def test_a_study_counts_the_implausible_voxels_of_labels_that_were_scaled(tmp_path):
+    (folder := tmp_path / "bids/sub-1/dwi").mkdir(parents=True)
+    for ending in ("nii.gz", "bval", "bvec"):
+        shutil.copy(SAMPLE / f"dwi.{ending}", folder / f"sub-1_dwi.{ending}")
+    labels = LABELS % 5 + np.indices(MASK.shape)[0] % 2 + 1
+    save(folder / "sub-1_dseg.nii.gz", labels - 1e-4, AFFINE)
+    cli("batch", tmp_path / "bids", tmp_path / "out", "--regions")
+    odd, study = dtifit_psd.fit(SCAN).implausible, rows(tmp_path / "out/regions.tsv")
+    assert odd.any() and {int(row["index"]): int(row["implausible"]) for row in study} == {
+        label: odd[labels == label].sum() for label in np.unique(labels)
+    }

@@ -114,8 +114,8 @@ def head(seed, shift=0.0, degrees=0.0):
 
 def test_references_that_differ_in_brightness_or_position(tmp_path):
     assert reference_warnings(tmp_path, head(1), 1.02 * head(2, shift=0.2)) == []
-    (brighter,) = reference_warnings(tmp_path, head(1), head(2), 1.3 * head(3))
-    assert "2/dwi.nii.gz: its reference is 1.30 times as bright" in brighter
+    (brighter,) = reference_warnings(tmp_path, head(1), head(2), 1.1 * head(3))
+    assert "2/dwi.nii.gz: its reference is 1.10 times as bright" in brighter
     (shifted,) = reference_warnings(tmp_path, head(1), head(2, shift=3))
     assert float(shifted.split("by about ")[1].split()[0]) == pytest.approx(7.5, abs=0.15)
     (turned,) = reference_warnings(tmp_path, head(1), head(2, degrees=8))
