@@ -82,6 +82,7 @@ def fit(
     reversed: Any = None,
     regions: Any = None,
     region_names: str | PathLike[str] | None = None,
+    noise_floor: str = FitSettings.noise_floor,
 ) -> FitResult:
     """Fit a positive definite tensor to every voxel of `data`.
 
@@ -116,6 +117,7 @@ def fit(
         kurtosis_bound=kurtosis_bound,
         denoise=denoise,
         denoise_strength=denoise_strength,
+        noise_floor=noise_floor,
         align=align or reversed is not None,
         phase_axis=phase_axis,
     )

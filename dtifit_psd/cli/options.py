@@ -12,7 +12,14 @@ from dtifit_psd.cli.habits import is_image_name
 from dtifit_psd.cli.help import GroupedCommand
 from dtifit_psd.cli.option_types import CommaList as CommaList
 from dtifit_psd.cli.option_types import Command, Named, VolumeRange, group, list_option
-from dtifit_psd.fitting.settings import DENOISERS, METHODS, PHASE_AXES, S0_RULES, SOLVERS
+from dtifit_psd.fitting.settings import (
+    DENOISERS,
+    METHODS,
+    NOISE_FLOORS,
+    PHASE_AXES,
+    S0_RULES,
+    SOLVERS,
+)
 from dtifit_psd.gradients.options import AXES, B_UNITS, BVEC_NORMS, TableOptions
 from dtifit_psd.io.output.storage import TENSOR_FORMATS, Storage
 from dtifit_psd.models import MODELS, REGISTRY, own_maps
@@ -114,6 +121,12 @@ fit_options = group(
         metavar="X",
         help="Greater smooths more; the data usually choose 0.5 to 4. "
         "Default: chosen from the data.",
+    ),
+    _setting(
+        "--noise-floor",
+        Named(NOISE_FLOORS),
+        "For denoised kurtosis: allow for the noise floor of magnitude images. auto does so "
+        "where the scan still has one.",
     ),
     _setting("--method", Named(METHODS), "The estimator. Use robust for scans with dropout."),
     _setting("--s0", Named(S0_RULES), "Fit S0, or take the mean reference volume."),

@@ -61,6 +61,8 @@ def _parameters(settings: FitSettings) -> Record:
         parameters["Denoising"] = settings.denoise
         if settings.denoise_strength is not None:  # one chosen from the data is in the record
             parameters["DenoisingStrength"] = settings.denoise_strength
+        if settings.spec.denoises_samples:
+            parameters["NoiseFloor"] = settings.noise_floor
     return parameters
 
 

@@ -1,49 +1,61 @@
 """A Gaussian for each voxel, in coordinates that part a tensor's size from its shape.
 
-The seven parameters are ln S0, then the tensor times a typical b in an orthonormal basis: its
-isotropic part, and five deviatoric ones. Norms of those parts do not depend on the frame.
+The first seven parameters are ln S0, then the tensor times a typical b in an orthonormal basis: its
+isotropic part, and five deviatoric ones. Norms of those parts do not depend on the frame. A model's
+further parameters follow, in blocks of which the same is true.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from dtifit_psd.fitting.tensors import BASIS as BASIS
 from dtifit_psd.imaging.lattice import Lattice
 
 LOG_S0, ISOTROPIC, DEVIATORIC, TENSOR = 0, slice(1, 2), slice(2, 7), slice(1, 7)
+FURTHER = slice(7, None)
 WELL_MEASURED = 2.5  # times the standard error that a tenth of the voxels are below
-# Its columns are that basis, in the solver's coordinates. kernel/c/denoise/tgv.h relies on it.
-BASIS = np.array(
-    [
-        np.array([1, 0, 0, 1, 0, 1]) / np.sqrt(3),
-        np.array([1, 0, 0, -1, 0, 0]) / np.sqrt(2),
-        np.array([1, 0, 0, 1, 0, -2]) / np.sqrt(6),
-        *np.eye(6)[[1, 2, 4]],
-    ]
-).T
+TENSOR_BLOCKS = (1, 1, 5)
+# Larger precisions than the tensor's are held in single precision. Derived: rounding leaves one of
+# up to 32 rows definite if its diagonal is first raised by this share.
+ROUNDING_MARGIN = 2.0**-19
 
-_ROWS, _COLUMNS = np.tril_indices(7)
-ENTRY = np.empty((7, 7), np.intp)  # where each entry of a symmetric matrix is in its lower triangle
-ENTRY[_ROWS, _COLUMNS] = ENTRY[_COLUMNS, _ROWS] = np.arange(28)
+
+@cache
+def entries(count: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix of this order is in its lower triangle."""
+    rows, columns = np.tril_indices(count)
+    places = np.empty((count, count), np.intp)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
+
+
+ENTRY = entries(7)
 
 
 def as_triangles(matrices: np.ndarray) -> np.ndarray:
-    """(28, voxels), from symmetric (voxels, 7, 7)."""
-    return matrices[:, _ROWS, _COLUMNS].T
+    """(pairs, voxels), from symmetric (voxels, parameters, parameters)."""
+    count = matrices.shape[1]
+    triangles = matrices[:, *np.tril_indices(count)].T
+    if count == len(ENTRY):
+        return triangles
+    triangles[entries(count).diagonal()] *= 1 + ROUNDING_MARGIN
+    return triangles.astype(np.float32)
 
 
 def as_matrices(triangles: np.ndarray) -> np.ndarray:
-    """(voxels, 7, 7), from (28, voxels)."""
-    return triangles.T[:, ENTRY]
+    """(voxels, parameters, parameters), from (pairs, voxels)."""
+    return triangles.T[:, entries(isqrt(2 * len(triangles)))].astype(float, copy=False)
 
 
 class Gaussian(NamedTuple):
-    """A Gaussian in each voxel's seven parameters. The precision is packed by `as_triangles`."""
+    """A Gaussian in each voxel's parameters. The precision is packed by `as_triangles`."""
 
-    mean: np.ndarray  # (7, voxels)
-    precision: np.ndarray  # (28, voxels)
+    mean: np.ndarray  # (parameters, voxels)
+    precision: np.ndarray  # (pairs, voxels)
 
     def part(self, which: slice | np.ndarray) -> "Gaussian":
         if isinstance(which, slice):

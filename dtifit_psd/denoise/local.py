@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtifit_psd.denoise.blocks import Threads
-from dtifit_psd.denoise.field import DEVIATORIC, Field, Gaussian, as_matrices, as_triangles
+from dtifit_psd.denoise.field import TENSOR_BLOCKS, Field, Gaussian, as_matrices, as_triangles
 from dtifit_psd.kernel import denoising, library
 
 ROUNDS = 4
@@ -52,8 +52,9 @@ class _Round(NamedTuple):
 
     neighbours: np.ndarray  # (voxels, 26); a voxel stands in for one that is outside
     closeness: np.ndarray  # (26,)
-    fit: np.ndarray  # (7, voxels)
-    fit_precision: np.ndarray  # (28, voxels)
+    block_size: np.ndarray  # (parameters,): of the block that each is in; a shape's is above 1
+    fit: np.ndarray  # (parameters, voxels)
+    fit_precision: np.ndarray  # (pairs, voxels)
     estimate: np.ndarray
     centres: np.ndarray  # the neighbours' weighted means
     next_estimate: np.ndarray
@@ -63,11 +64,12 @@ class _Round(NamedTuple):
 def _weigh_neighbours(
     arrays: _Round, rules: Rules, strength: float, block: slice
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Weights (voxels, 26), which sum to 1 with its own, and differences (voxels, 26, 7)."""
+    """Weights (voxels, 26), which sum to 1 with its own, and differences (voxels, 26, any)."""
     near, own = arrays.neighbours[block], np.arange(block.start, block.stop)[:, None]
     apart = arrays.estimate.T[near] - arrays.estimate.T[own]
     metric = as_matrices(arrays.fit_precision[:, block]) / strength
-    metric[:, DEVIATORIC, DEVIATORIC] *= 1 + rules.edge / rules.deviatoric_edge
+    is_shape = arrays.block_size > 1
+    metric *= 1 + np.outer(is_shape, is_shape) * rules.edge / rules.deviatoric_edge
     unlikeness = np.maximum(np.vecdot(apart @ metric, apart), 0) / rules.edge
     weights = arrays.closeness * (near != own) / (1 + unlikeness)
     return weights / (rules.own_weight + weights.sum(axis=1, keepdims=True)), apart
@@ -81,22 +83,26 @@ def _find_centres(arrays: _Round, rules: Rules, strength: float, block: slice) -
 def _prior(
     arrays: _Round, rules: Rules, strength: float, block: slice
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (voxels, 7) and covariance (voxels, 7, 7)."""
+    """The mean (voxels, parameters) and its covariance."""
     weights, apart = _weigh_neighbours(arrays, rules, strength, block)
     centre = arrays.centres.T[block]
     other_centres = arrays.centres.T[arrays.neighbours[block]]
     blur = np.einsum("vk,vki->vi", weights, other_centres - centre[:, None])
-    mean = centre - blur * np.repeat([rules.sharpening, rules.deviatoric_sharpening], [2, 5])
+    is_shape = arrays.block_size > 1
+    mean = centre - blur * np.where(is_shape, rules.deviatoric_sharpening, rules.sharpening)
 
     shift = centre - arrays.estimate.T[block]
     spread = (apart * weights[..., None]).mT @ apart - shift[:, :, None] * shift[:, None, :]
     covariance = rules.spread_share * spread
     variances = np.einsum("vii->vi", covariance)
-    variances[:, :2] *= 1 + rules.widening
-    mean_variance = variances[:, DEVIATORIC].mean(axis=1, keepdims=True)
-    variances[:, DEVIATORIC] += rules.deviatoric_widening * mean_variance
-    along_shape = mean[:, DEVIATORIC, None] * mean[:, None, DEVIATORIC]
-    covariance[:, DEVIATORIC, DEVIATORIC] += rules.anisotropy_variance * along_shape
+    start = 0
+    while start < len(is_shape):
+        own = variances[:, start : start + arrays.block_size[start]]
+        widening = rules.deviatoric_widening if is_shape[start] else rules.widening
+        own += widening * own.mean(axis=1, keepdims=True)
+        start += own.shape[1]
+    shape = mean * is_shape
+    covariance += rules.anisotropy_variance * shape[:, :, None] * shape[:, None, :]
     covariance += rules.kept_covariance * np.linalg.inv(as_matrices(arrays.precision[:, block]))
     return mean, covariance
 
@@ -115,6 +121,8 @@ class NeighbourPrior:
 
     most_steps = ROUNDS
     noise_share = 0.9  # see `strength.Risk`
+    rules = Rules()
+    blocks: tuple[int, ...] = TENSOR_BLOCKS
 
     def __init__(self, field: Field, threads: Threads) -> None:
         self.field, self.threads = field, threads
@@ -124,30 +132,35 @@ class NeighbourPrior:
 
     def trial(self, fit: np.ndarray, strength: float) -> np.ndarray:
         """The unconstrained estimate (7, voxels), had the voxels' fits been `fit`."""
-        return self._rounds(np.ascontiguousarray(fit), strength, lambda count: None).mean
+        fits = Gaussian(np.ascontiguousarray(fit), self.field.fits.precision)
+        return self._rounds(fits, strength, lambda count: None).mean
 
     def run(
         self, strength: float, tick: Callable[[int], object]
     ) -> tuple[Gaussian, dict[str, Any]]:
         """The posterior that the constraint then projects, and what there is to record."""
-        return self._rounds(self.field.fits.mean, strength, tick), {}
+        return self._rounds(self.field.fits, strength, tick), {}
 
-    def _rounds(self, fit: np.ndarray, strength: float, tick: Callable[[int], object]) -> Gaussian:
-        rules, fit_precision = Rules(), self.field.fits.precision
-        faded = rules.deviatoric_sharpening / (1 + SHARPENING_FADE * strength**2)
-        rules = rules._replace(deviatoric_sharpening=faded)
+    def _renew(self, fits: Gaussian, estimate: np.ndarray, strength: float) -> None:
+        """Between rounds. The fits of a tensor stay as they are."""
+
+    def _rounds(self, fits: Gaussian, strength: float, tick: Callable[[int], object]) -> Gaussian:
+        faded = self.rules.deviatoric_sharpening / (1 + SHARPENING_FADE * strength**2)
+        rules = self.rules._replace(deviatoric_sharpening=faded)
         arrays = _Round(
             self.neighbours,
             self.closeness,
-            fit,
-            fit_precision,
-            estimate=fit.copy(),
-            centres=np.empty_like(fit),
-            next_estimate=np.empty_like(fit),
-            precision=fit_precision / (FIRST_COVARIANCE * strength),
+            np.repeat(self.blocks, self.blocks).astype(np.int32),
+            *fits,
+            estimate=fits.mean.copy(),
+            centres=np.empty_like(fits.mean),
+            next_estimate=np.empty_like(fits.mean),
+            precision=fits.precision / float(FIRST_COVARIANCE * strength),
         )
-        for _ in range(ROUNDS):
-            if library.active():
+        for turn in range(self.most_steps):
+            if turn:
+                self._renew(fits, arrays.estimate, strength)
+            if library.active() and len(fits.mean) in denoising.PRECISION_TYPES:
                 sweeps = denoising.prior_sweeps(arrays, rules, strength)
             else:
                 sweeps = [

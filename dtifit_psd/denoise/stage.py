@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from dtifit_psd.denoise.blocks import Threads
 from dtifit_psd.denoise.field import ENTRY, ISOTROPIC, Field, Gaussian
 from dtifit_psd.denoise.local import NeighbourPrior
+from dtifit_psd.denoise.refitting import SAMPLE_VOXELS, Pilot, RefittingPrior
+from dtifit_psd.denoise.samples import Samples
 from dtifit_psd.denoise.speckle import mend_speckle
 from dtifit_psd.denoise.strength import (
     MOST_TRIALS,
@@ -20,6 +23,7 @@ from dtifit_psd.denoise.strength import (
 )
 from dtifit_psd.denoise.tgv import TotalGeneralisedVariation
 from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.imaging.lattice import Lattice
 from dtifit_psd.uncertainty.precision import typical_b
 
@@ -66,11 +70,13 @@ def denoise(
     design: Design,
     threads: Threads,
     bar: Bar,
+    plain_fit: Callable[[np.ndarray], VoxelFit] | None = None,
 ) -> Denoised:
     """Denoise as `design.settings` ask. `noise` is in the scan's units.
 
     `kept` holds `unit` and `likelihood_rows` for every voxel of the lattice. Those are taken out
     of it, so that their memory is freed. `bar(label, total, unit)` opens a progress bar.
+    `plain_fit` restores the fit of some voxels, for a model that `denoises_samples`.
     """
     settings, per_variance = design.settings, np.square(kept["unit"][0] / noise)
     fits = Gaussian(kept.pop("mean"), kept.pop("precision"))
@@ -89,22 +95,34 @@ def denoise(
         "voxels": len(tissue),
         "speckle_mended": 0,
     }
-    scores = kept.pop("scores")
+    scores = kept.pop("scores", np.empty(0))
     if not len(tissue):
         return Denoised(tissue, field.fits, outcome)
-    sample = sample_of(field)
-    scores = scores[:, tissue[sample]] * per_variance[tissue[sample]]
-    noise_model = NoiseModel.of(field.fits.part(sample), scores)  # before speckle changes the fits
-    is_speckle = mend_speckle(field)
+    denoiser: Denoiser
+    risk: Callable[[float], float]
+    if plain_fit and design.model.spec.denoises_samples:
+
+        def read(block: slice) -> Samples:
+            return Samples.of(plain_fit(tissue[block]), noise[tissue[block]])
+
+        sample = sample_of(field, SAMPLE_VOXELS)
+        pilot = Pilot(field.part(sample), threads, plain_fit(tissue[sample]), noise[tissue[sample]])
+        denoiser = RefittingPrior(field, threads, replace(pilot.likelihood, read=read))
+        risk = pilot.risk
+    else:
+        sample = sample_of(field)
+        scores = scores[:, tissue[sample]] * per_variance[tissue[sample]]
+        noise_model = NoiseModel.of(field.fits.part(sample), scores)  # before speckle changes it
+        is_speckle = mend_speckle(field)
+        outcome["speckle_mended"] = int(np.count_nonzero(is_speckle))
+        few, denoiser = field.part(sample), _denoiser(field, design, threads)
+        risk = Risk(
+            _denoiser(few, design, threads), few.fits.mean, noise_model, ~is_speckle[sample]
+        )
     if strength is None:
         with bar("Choosing the strength", MOST_TRIALS, "trial") as tick:
-            few = field.part(sample)
-            risk = Risk(
-                _denoiser(few, design, threads), few.fits.mean, noise_model, ~is_speckle[sample]
-            )
-            strength = least_risk(risk, tick)
-    outcome |= {"strength": strength, "speckle_mended": int(np.count_nonzero(is_speckle))}
-    denoiser = _denoiser(field, design, threads)
+            strength = outcome["strength"] = least_risk(risk, tick)
+    del risk
     with bar("Denoising", denoiser.most_steps, "step") as tick:
         posterior, ending = denoiser.run(strength, tick)
     return Denoised(tissue, posterior, outcome | ending)

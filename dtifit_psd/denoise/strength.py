@@ -29,7 +29,7 @@ MOST_TRIALS = DOUBLINGS + 2
 Denoiser = NeighbourPrior | TotalGeneralisedVariation
 
 
-def sample_of(field: Field) -> np.ndarray:
+def sample_of(field: Field, voxels: int = SAMPLE_VOXELS) -> np.ndarray:
     """The well-measured voxels in evenly spaced blocks, symmetric about the middle of the box."""
     candidates = field.well_measured
     lattice = field.lattice.part(candidates)
@@ -38,7 +38,7 @@ def sample_of(field: Field) -> np.ndarray:
         for positions, size in zip(lattice.positions, lattice.shape, strict=True):
             from_middle = np.abs(np.arange(size) - (size - 1) / 2)
             inside &= ((from_middle + SAMPLE_WIDTH / 2) % period < SAMPLE_WIDTH)[positions]
-        if np.count_nonzero(inside) >= SAMPLE_VOXELS:
+        if np.count_nonzero(inside) >= voxels:
             return candidates[inside]
     return candidates
 

@@ -25,6 +25,7 @@ class Estimate:
     status: np.ndarray
     # From a robust fit: (volumes, voxels), and negative for a sample that is too low.
     outlier_probability: np.ndarray | None = None
+    capped: np.ndarray | None = None  # held by a limit that no tissue reaches, if the model has one
 
     @property
     def succeeded(self) -> np.ndarray:
@@ -47,7 +48,8 @@ class Estimate:
 
     def part(self, voxels: np.ndarray) -> "Estimate":
         """A copy."""
-        return Estimate(*(array.take(voxels, axis=-1) for array in self._arrays()))
+        arrays = {name: array for name, array in vars(self).items() if array is not None}
+        return Estimate(**{name: array.take(voxels, axis=-1) for name, array in arrays.items()})
 
     def put(self, voxels: np.ndarray, part: "Estimate") -> None:
         for own, given in zip(self._arrays(), part._arrays(), strict=True):

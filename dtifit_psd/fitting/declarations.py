@@ -50,6 +50,8 @@ class ModelSpec:
     maps: tuple[MapSpec, ...]
     constraint_is_rare: bool = True  # in a sound scan
     is_log_linear: bool = True  # if not, its `Model.fit` does the whole of a fit to the signal
+    # Its denoiser fits the samples again in each round, and so can correct the noise floor.
+    denoises_samples: bool = False
     options: tuple[OptionSpec, ...] = ()
     refuses: Mapping[tuple[str, object], str] = field(default_factory=dict)  # setting and value
     lacks: Mapping[str | None, str] = field(default_factory=dict)  # why, by a map's `needs`

@@ -87,6 +87,8 @@ def _record_step(estimate: Estimate, reached: _Iterate, target: Estimate) -> Non
     voxels = reached.voxels[solved]
     estimate.unconstrained[:, voxels] = target.unconstrained[:, solved]
     estimate.gap[voxels], estimate.status[voxels] = target.gap[solved], target.status[solved]
+    if estimate.capped is not None and target.capped is not None:
+        estimate.capped[voxels] = target.capped[solved]
 
 
 def refine(
@@ -99,8 +101,8 @@ def refine(
 ) -> None:
     """Improve `start`, a constrained fit of the design `matrix` (volumes, columns), in place.
 
-    `floor` is as for `constrain`. No voxel's residual rises, and as the constraint is convex every
-    point of the line search meets it. A voxel that does not settle is flagged.
+    `floor` is as for `constrain`. No voxel's residual rises, and every point of the line search
+    meets a convex constraint. A voxel that does not settle is flagged.
     """
     least_weight = np.maximum(observations.least_weight * np.ones(len(observations.unit)), DAMPING)
     # Among zeros the optimum can lie at infinity; changes far below the resolution end the chase.
@@ -120,6 +122,14 @@ def refine(
         _record_step(start, reached, target)
         now = reached.part(np.flatnonzero(moving & (reached.misfit < now.misfit)))
     start.status[now.voxels] |= np.uint8(Status.UNSETTLED)
+    if start.capped is not None:  # a cap is not convex, so a shortened step may have crossed it
+        now = _first_iterate(log_signal, observations, start)
+        linear = _gauss_newton_fit(model, matrix, now, least_weight[now.voxels])
+        linear.coefficients[:] = now.coefficients
+        held = model.constrain(linear, select(floor.T, now.voxels).T)
+        crossed = np.flatnonzero(held.capped)
+        start.coefficients[:, now.voxels[crossed]] = held.coefficients[:, crossed]
+        start.capped[now.voxels[crossed]] = True
 
 
 def _first_iterate(log_signal: LogSignal, observations: Observations, start: Estimate) -> _Iterate:

@@ -42,6 +42,8 @@ MULTIPLICITY = _TENSOR_PATTERNS.sum(axis=(1, 2, 3, 4))
 QUADRATIC_FORM = np.einsum("aij,cij->ac", QUADRATIC_PATTERNS, sym.unpack(np.eye(6)))
 TIMES_SQUARED_LENGTH = np.einsum("aijkk,cij->ac", _TENSOR_PATTERNS, sym.unpack(np.eye(6)))
 ISOTROPIC = TIMES_SQUARED_LENGTH @ sym.identity(3)  # |g|⁴
+# (15, 6, 6): from two tensors' coordinates to the coefficients of the product of their forms.
+PRODUCTS = QUADRATIC_FORM.T @ QUARTIC_PATTERNS @ QUADRATIC_FORM
 
 
 def monomials_at(directions: np.ndarray) -> np.ndarray:
@@ -76,10 +78,13 @@ def components(order: str) -> np.ndarray:
 
 
 def change_of_frame(transform: np.ndarray) -> np.ndarray:
-    """The 15 × 15 matrix from V(g) to V(Aᵀg), which goes with taking a tensor D to ADAᵀ."""
-    twice = np.kron(transform, transform)
-    patterns = _TENSOR_PATTERNS.reshape(TERMS, -1)
-    return patterns @ np.kron(twice, twice) @ patterns.T / MULTIPLICITY
+    """The matrix (..., 15, 15) from V(g) to V(Aᵀg), which goes with taking a tensor D to ADAᵀ."""
+    rows = np.einsum("...ik,...jl,aij->...akl", transform, transform, QUADRATIC_PATTERNS)
+    # What each monomial of degree two contributes to the others; a quartic's is a product of two.
+    pairs = np.tensordot(rows, QUADRATIC_PATTERNS, 2 * ((-2, -1),)) / QUADRATIC_PATTERNS.sum((1, 2))
+    first, second = np.divmod(QUARTIC_PATTERNS.reshape(TERMS, -1).argmax(axis=1), 6)
+    products = pairs[..., :, None, first] * pairs[..., None, :, second]
+    return QUARTIC_PATTERNS.reshape(TERMS, -1) @ products.reshape(*pairs.shape[:-2], 36, TERMS)
 
 
 def transformed(quartics: np.ndarray, transforms: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from dtifit_psd.errors import SettingError
 from dtifit_psd.solver.settings import STEP_RULES, SolverSettings, require_between, require_choice
 
 DENOISERS = ("local", "tgv")
+NOISE_FLOORS = ("auto", "correct", "ignore")
 PHASE_AXES = ("i", "j", "k")
 METHODS = ("ols", "wls", "iwls", "robust", "nlls")
 S0_RULES = ("fit", "measured")
@@ -25,6 +26,7 @@ class EstimatorSettings:
     min_eigenvalue: float = 1e-9
     denoise: str | None = field(default=None, kw_only=True)
     denoise_strength: float | None = field(default=None, kw_only=True)  # None: from the data
+    noise_floor: str = field(default="auto", kw_only=True)
     align: bool = field(default=False, kw_only=True)
     phase_axis: str | None = field(default=None, kw_only=True)  # None: the scan's own
 
@@ -42,6 +44,7 @@ class EstimatorSettings:
             require_choice("phase_axis", self.phase_axis, PHASE_AXES)
         if self.denoise is not None:
             require_choice("denoise", self.denoise, DENOISERS)
+        require_choice("noise_floor", self.noise_floor, NOISE_FLOORS)
         require_between("denoise_strength", self.denoise_strength, 1e-6, 1000)
         if self.denoise_strength is not None and self.denoise is None:
             raise SettingError("--denoise-strength needs --denoise local or --denoise tgv.")

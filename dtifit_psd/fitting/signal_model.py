@@ -1,7 +1,7 @@
 """All that the estimators, the error bars and the denoisers may ask of a model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -21,6 +21,14 @@ def tensor_columns(table: GradientTable) -> np.ndarray:
     return -table.bvals[:, None] * outer_products(table.bvecs)
 
 
+class VoxelPrior(Protocol):
+    """What is likely within one voxel, in the parameters of denoise/field.py."""
+
+    def __call__(self, estimate: np.ndarray, precision: np.ndarray, weight: float) -> np.ndarray:
+        """Add `weight` times its precision about `estimate`, (voxels, parameters), to `precision`,
+        (voxels, parameters, parameters). Returns as many times its log density's gradient."""
+
+
 class SignalModel:
     """A model of the log signal. It overrides what it does otherwise than the tensor.
 
@@ -32,6 +40,10 @@ class SignalModel:
     recipes: dict[str, Callable[[Any], np.ndarray]]  # each map's rows, from a chunk's `Maps`
     constrained_count = TENSOR_SIZE  # the last columns, on which the constraint acts
     conventions = Conventions()
+    # Of the further coefficients, which are the constrained ones before the tensor's: the power of
+    # b that makes them pure numbers, and the sizes of the blocks of `further_basis`.
+    further_power = 0
+    further_blocks: tuple[int, ...] = ()
 
     def __init__(self, settings: EstimatorSettings, largest_b: float = 0.0) -> None:
         self.settings, self.largest_b = settings, largest_b
@@ -63,6 +75,18 @@ class SignalModel:
     def linearise(self, matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The Jacobian of `log_signal`: (volumes, columns), or one such for each voxel."""
         return matrix
+
+    def further_basis(self, distortion: np.ndarray | None) -> np.ndarray:
+        """Columns (voxels or 1, further, further) in blocks that a rotation does not mix, and that
+        it turns rigidly. They are in the coordinates that are fitted under `distortion`."""
+        return np.empty((1, 0, 0))
+
+    def voxel_prior(self, pilot: np.ndarray, around: np.ndarray) -> VoxelPrior | None:
+        """A prior for this scan, from some well-measured voxels' fits and their neighbours' means.
+
+        Both are (parameters, voxels).
+        """
+        return None
 
     def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:
         """The possible coefficients nearest to `linear`, as `constraint.constrain` describes."""

@@ -16,6 +16,16 @@ LOG_S0_COLUMN = 0  # unless S0 is measured
 TENSOR_SIZE = 6
 TENSOR_COLUMNS = slice(-TENSOR_SIZE, None)
 OTHER_COLUMNS = slice(None, -TENSOR_SIZE)
+# Its columns are orthonormal: the isotropic tensor, and five deviatoric ones.
+# kernel/c/denoise/tgv.h relies on it.
+BASIS = np.array(
+    [
+        np.array([1, 0, 0, 1, 0, 1]) / np.sqrt(3),
+        np.array([1, 0, 0, -1, 0, 0]) / np.sqrt(2),
+        np.array([1, 0, 0, 1, 0, -2]) / np.sqrt(6),
+        *np.eye(6)[[1, 2, 4]],
+    ]
+).T
 
 
 def trace(x: np.ndarray) -> np.ndarray:

@@ -13,14 +13,17 @@ from dtifit_psd.fitting.constraint import Estimate
 from dtifit_psd.fitting.design import Design, constrain_model
 from dtifit_psd.fitting.diffusivities import VOXEL_MD
 from dtifit_psd.fitting.estimators import Unconstrained, fit_unconstrained
-from dtifit_psd.fitting.samples import Observations, Stored
+from dtifit_psd.fitting.least_squares import select_voxels, weighted_fit
+from dtifit_psd.fitting.samples import Observations, Stored, observe
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.fitting.tensors import LOG_S0_COLUMN, TENSOR_COLUMNS
+from dtifit_psd.solver.symmetric import select
 
 if TYPE_CHECKING:
     from dtifit_psd.fitting.robust.mixture import Rates
 
 LARGEST_STORED = float(np.finfo(np.float32).max)
+LARGEST_S0 = 2.0  # chosen; times the largest sample of a voxel that has references
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,8 @@ class VoxelFit:
         # Noise takes a dense tract's least eigenvalue just below zero, but not to minus its MD.
         plausible = (md > VOXEL_MD[0]) & (md < VOXEL_MD[1]) & tensors.is_definite(free, -md)
         plausible[self.chunk.screened.unresolved] = False
+        if self.estimate.capped is not None:
+            plausible &= ~self.estimate.capped
         return self.fitted & (
             ~plausible | self.design.model.is_implausible(self.estimate.coefficients)
         )
@@ -85,6 +90,8 @@ class VoxelFit:
         rows = {"coefficients": estimate.coefficients, "unconstrained": estimate.unconstrained}
         rows |= {"iterations": estimate.iterations, "gap": estimate.gap}
         rows |= {"unit": self.unit, "s0": self.s0, "status": self.status}
+        if estimate.capped is not None:
+            rows["capped"] = estimate.capped
         return {name: np.atleast_2d(values) for name, values in rows.items()}
 
     @classmethod
@@ -92,7 +99,9 @@ class VoxelFit:
         single = ("iterations", "gap", "unit", "s0", "status")
         iterations, gap, unit, s0, status = (rows[name][0] for name in single)
         fields = rows["coefficients"], rows["unconstrained"], iterations, gap, status
-        return cls(chunk, Estimate(*fields, rows.get("outlier_probability")), unit, s0, status)
+        capped = rows["capped"][0] if "capped" in rows else None
+        estimate = Estimate(*fields, rows.get("outlier_probability"), capped)
+        return cls(chunk, estimate, unit, s0, status)
 
 
 def finish(chunk: Chunk, samples: Unconstrained | Observations, estimate: Estimate) -> VoxelFit:
@@ -116,11 +125,34 @@ def _estimate(chunk: Chunk) -> tuple[Chunk, Unconstrained | Observations, Estima
         return chunk, chunk.observations, model.fit(chunk.matrix, chunk.observations, chunk.floor)
     chunk, unconstrained = fit_unconstrained(chunk)
     estimate = constrain_model(unconstrained.linear, chunk.floor, design)
+    if estimate.capped is not None and design.fits_s0:
+        _hold_s0(chunk, estimate, estimate.capped)
     if design.settings.method == "nlls":
         from dtifit_psd.fitting.nonlinear import refine
 
         refine(chunk.matrix, chunk.observations, estimate, chunk.floor, design.settings, model)
     return chunk, unconstrained, estimate
+
+
+def _hold_s0(chunk: Chunk, estimate: Estimate, capped: np.ndarray) -> None:
+    """References near zero have no weight, and a constraint can then take S0 anywhere. Fit such
+    voxels again as if their references equalled their largest sample, and count them as capped."""
+    design = chunk.design
+    voxels = np.flatnonzero(estimate.coefficients[LOG_S0_COLUMN] > np.log(LARGEST_S0))
+    if not voxels.size:
+        return
+    given = chunk.stored.take(voxels), select_voxels(chunk.sample_weights, voxels)
+    seen, count = observe(design, chunk.matrix, *given), design.model.constrained_count
+    seen.log_signal[design.reference], seen.measured_weights[design.reference] = 0, 1
+    samples = seen.log_signal, seen.measured_weights, seen.sample_weights
+    linear = weighted_fit(chunk.matrix, *samples, constrained_columns=count)
+    held = constrain_model(linear, select(chunk.floor.T, voxels).T, design)
+    weights = np.ones_like(seen.signal) if seen.sample_weights is None else seen.sample_weights
+    sound = held.succeeded & weights[design.reference].any(axis=0)
+    voxels = voxels[sound]
+    estimate.coefficients[:, voxels], capped[voxels] = held.coefficients[:, sound], True
+    certified = ~Status.UNCERTIFIED.is_set(held.status[sound])
+    estimate.note_solved(voxels, held.iterations[sound], held.gap[sound], certified)
 
 
 @np.errstate(all="ignore")  # a bad voxel shows as NaN, and ends as a status

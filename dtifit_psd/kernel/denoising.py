@@ -13,13 +13,15 @@ from dtifit_psd.kernel.arguments import addresses, fields
 from dtifit_psd.kernel.library import routine
 
 CHANNELS = 8  # a tensor's six components, padded to fill a vector
+PRECISION_TYPES = {7: np.float64, 22: np.float32}  # by the numbers of parameters that it takes
 Sweep = Callable[[slice], object]
 
 
 class _Neighbourhood(Structure):
     _fields_ = (
         ("voxels", c_int64),
-        ("arrays", c_void_p * 8),
+        ("parameters", c_int64),
+        ("arrays", c_void_p * 9),
         ("rules", c_double * 10),
         ("strength", c_double),
     )
@@ -48,11 +50,17 @@ def prior_sweeps(
     arrays: Sequence[np.ndarray], rules: Sequence[float], strength: float
 ) -> list[Sweep]:
     """For a round of `denoise.local`: find the neighbours' means, then update the estimates."""
-    voxels = len(arrays[0])
-    means, precisions = (np.float64, 7, voxels), (np.float64, 28, voxels)
-    layouts = [(np.int32, voxels, 26), (np.float64, 26), means, precisions]
+    voxels, count = len(arrays[0]), len(arrays[2])
+    start = 0
+    while start < count and arrays[2][start] > 0:
+        start += arrays[2][start]
+    if start != count or count not in PRECISION_TYPES:
+        raise ValueError(f"the kernel takes no parameters in blocks of sizes {arrays[2]}")
+    means = np.float64, count, voxels
+    precisions = PRECISION_TYPES[count], count * (count + 1) // 2, voxels
+    layouts = [(np.int32, voxels, 26), (np.float64, 26), (np.int32, count), means, precisions]
     layouts += [means, means, means, precisions]
-    bound = _Neighbourhood(voxels, _checked(arrays, layouts), tuple(rules), strength)
+    bound = _Neighbourhood(voxels, count, _checked(arrays, layouts), tuple(rules), strength)
     return [partial(_sweep, name, bound, arrays) for name in ("prior_centres", "prior_update")]
 
 

@@ -8,12 +8,12 @@ from dtifit_psd.kernel.arguments import addresses, doubles, fields
 from dtifit_psd.kernel.library import routine
 
 UNKNOWNS = 21
-COEFFICIENTS = (15, 36)  # of one cone, or of all three
+COEFFICIENTS = (15, 36, 51)  # of one cone, three or four
 
 
 class _Batch(Structure):
     _fields_ = (
-        fields(c_int64, "count coefficients max_iter")
+        fields(c_int64, "count coefficients max_iter to_forms_step")
         + fields(c_double, "absolute relative")
         + fields(c_void_p, "which operators to_forms forms move moments squares iterations")
     )
@@ -29,7 +29,8 @@ def project(
     max_iter: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the fields of its twin's `Projection`."""
-    count, coefficients = len(which), len(to_forms)
+    count, coefficients = len(which), to_forms.shape[-2]
+    each = (count,) if to_forms.ndim == 3 else ()
     if coefficients not in COEFFICIENTS:
         raise ValueError(f"the kernel takes {COEFFICIENTS} coefficients, not {coefficients}")
     if ((which < 0) | (which >= len(operators))).any():
@@ -37,7 +38,7 @@ def project(
     inputs = (
         np.ascontiguousarray(which, np.int64),
         doubles(operators, len(operators), UNKNOWNS, UNKNOWNS),
-        doubles(to_forms, coefficients, UNKNOWNS),
+        doubles(to_forms, *each, coefficients, UNKNOWNS),
         doubles(forms, count, coefficients),
     )
     outputs = (
@@ -47,7 +48,8 @@ def project(
         np.empty(count, np.int32),
     )
     pointers = addresses(*inputs, *outputs)
-    batch = _Batch(count, coefficients, max_iter, absolute, relative, *pointers)
+    step = coefficients * UNKNOWNS if each else 0
+    batch = _Batch(count, coefficients, max_iter, step, absolute, relative, *pointers)
     if routine("project_forms")(byref(batch)):
         raise MemoryError
     return outputs

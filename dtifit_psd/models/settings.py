@@ -44,6 +44,26 @@ class FitSettings(EstimatorSettings):
         for (name, value), reason in MODELS[self.model].refuses.items():
             if getattr(self, name) == value:
                 raise SettingError(f"--model {self.model} {reason}")
+        if self.noise_floor != "auto" and not (self.denoise and self.spec.denoises_samples):
+            models = " or ".join(spec.name for spec in REGISTRY if spec.denoises_samples)
+            raise SettingError(
+                f"--noise-floor applies only to --model {models} with --denoise local. "
+                "Add those, or drop it."
+            )
+
+    def lacks(self, needs: str | None) -> str | None:
+        """Why these settings give no map with such `needs`, as a clause; None if they do."""
+        if needs == "error bars" and self.denoise == "tgv":
+            return (
+                "--denoise tgv has no posterior to take error bars from; use --denoise local, or "
+                "fit without --denoise"
+            )
+        if needs == "error bars" and self.denoise and self.spec.denoises_samples:
+            return (
+                f"the error bars of --model {self.model} would be too narrow after denoising; fit "
+                "without --denoise for them"
+            )
+        return self.spec.lacks.get(needs)
 
     @property
     def spec(self) -> ModelSpec:
@@ -57,7 +77,8 @@ class FitSettings(EstimatorSettings):
         if getattr(self, name) == remedy.value:  # it has been taken already
             return False
         try:
-            spec = replace(self, **{name: remedy.value}).spec
+            changed = replace(self, **{name: remedy.value})
         except SettingError:
             return False
-        return all(m in spec.map_named and spec.map_named[m].needs not in spec.lacks for m in maps)
+        declared = changed.spec.map_named
+        return all(m in declared and not changed.lacks(declared[m].needs) for m in maps)

@@ -159,7 +159,8 @@ class Job:
         if "error bars" in self.needs:
             from dtifit_psd.uncertainty.error_bars import ErrorBars
 
-            bars = ErrorBars(maps.fit, voxels.kept["noise"][0], voxels.kept["freedom"][0])
+            kept = voxels.kept
+            bars = ErrorBars(maps.fit, kept["noise"][0], kept["freedom"][0], kept.get("posterior"))
         for name in {*self.maps, *ALWAYS}:
             if declared[name].needs == "error bars":
                 rows[name] = bars.rows(name).astype(self.float_type)

@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dtifit_psd.errors import InputError
+from dtifit_psd.fitting.chunk import Chunk
 from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.status import Status
+from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.io.voxels import Tick
 from dtifit_psd.notes import Notes, name_shape
 from dtifit_psd.pipeline.chunks import Fitted, Job
@@ -22,7 +24,7 @@ from dtifit_psd.pipeline.progress import progress_bar
 from dtifit_psd.pipeline.voxels import Rows, Voxels
 from dtifit_psd.plausibility.summary import subsample_share
 from dtifit_psd.threads import single_threaded_blas
-from dtifit_psd.uncertainty.availability import FROM_THE_NOISE, require_available
+from dtifit_psd.uncertainty.availability import FROM_THE_NOISE, require_available, why_unavailable
 
 if TYPE_CHECKING:
     from dtifit_psd.imaging.lattice import Lattice
@@ -57,7 +59,7 @@ def fit_in_chunks(
         return fitted  # the caller refuses such a fit, and says why
     _pool_noise(fitted.kept, lattice)
     if design.settings.denoise and lattice:
-        fitted.denoising = _denoise(job, voxels, fitted.kept, lattice, jobs, progress)
+        fitted.denoising = _denoise(job, voxels, fitted, lattice, jobs, progress)
     later = replace(job, maps=tuple(name for name in job.maps if name not in fitted.maps))
     fitted.maps |= maps_from_parameters(later, voxels, fitted.kept, jobs, progress)
     return fitted if job.keep else replace(fitted, kept={})
@@ -89,7 +91,7 @@ def check_noise(job: Job, voxels: Voxels, name: str, notes: Notes) -> None:
 def _first_pass(job: Job) -> Job:
     """It makes the maps that nothing later will change, and keeps what the others need."""
     declared, keep = job.design.model.spec.map_named, {"parameters", "residuals"}
-    if "error bars" in job.needs:
+    if "error bars" in job.needs or job.design.model.spec.denoises_samples:
         keep.add("outlier_probability")
     maps = [name for name in job.maps if declared[name].needs not in FROM_THE_NOISE]
     if job.design.settings.denoise:
@@ -122,28 +124,41 @@ def _pool_noise(kept: Rows, lattice: "Lattice | None") -> None:
 
 
 def _denoise(
-    job: Job, voxels: Voxels, kept: Rows, lattice: "Lattice", jobs: int, progress: bool
+    job: Job, voxels: Voxels, fitted: Fitted, lattice: "Lattice", jobs: int, progress: bool
 ) -> dict[str, Any]:
-    """Replace the parameters in `kept` by denoised and constrained ones. Returns what was done."""
+    """Replace the kept parameters by denoised and constrained ones. Returns what was done."""
     from dtifit_psd.denoise.blocks import Threads
-    from dtifit_psd.denoise.likelihood import denoised_fit
+    from dtifit_psd.denoise.likelihood import denoised_fit, posterior_rows
     from dtifit_psd.denoise.stage import denoise
 
+    def restored(which: np.ndarray) -> VoxelFit:
+        part = replace(voxels, kept=kept).part(which)
+        chunk = Chunk(job.design, part.stored, part.sample_weights(), part.grad_dev)
+        return VoxelFit.restore(chunk, part.kept)
+
     def constrain(block: slice) -> None:
-        which = denoised.voxels[block]
-        part, posterior = voxels.part(which), denoised.posterior.part(block)
-        samples = part.stored, part.sample_weights(), part.grad_dev
-        fit = denoised_fit(posterior, kept["unit"][0, which], job.design, *samples)
+        which, posterior = denoised.voxels[block], denoised.posterior.part(block)
+        plain = restored(which)
+        samples = plain.chunk.as_stored, plain.chunk.weights, plain.chunk.grad_dev
+        fit = denoised_fit(posterior, plain.unit, job.design, *samples)
         rows, sound = fit.parameters(), np.flatnonzero(fit.fitted)
-        rows["status"] = (
-            kept["status"][:, which] & ~OF_THE_CONSTRAINT | fit.status & OF_THE_CONSTRAINT
-        )
+        rows["status"] = plain.status[None] & ~OF_THE_CONSTRAINT | fit.status & OF_THE_CONSTRAINT
         del rows["unconstrained"]  # it stays that of the samples, by which they are judged
+        if "posterior" in kept:
+            rows["posterior"] = posterior_rows(posterior, fit)
         for name, values in rows.items():
             kept[name][:, which[sound]] = values[:, sound]
+        if "capped" in rows:  # it is the denoised fit that a cap holds, or does not
+            more_implausible.append(
+                int(restored(which).implausible.sum() - plain.implausible.sum())
+            )
 
+    kept, more_implausible = fitted.kept, list[int]()
     threads, bar = Threads(jobs), partial(progress_bar, progress)
     with single_threaded_blas():
-        denoised = denoise(kept, kept["noise"][0], lattice, job.design, threads, bar)
+        denoised = denoise(kept, kept["noise"][0], lattice, job.design, threads, bar, restored)
+        if (job.keep or "error bars" in job.needs) and not why_unavailable("FA_sd", job.design):
+            kept["posterior"] = np.zeros((len(denoised.posterior.precision), len(voxels)))
         threads.each_block(constrain, len(denoised.voxels), job.chunk_size)
+    fitted.summary.counts["implausible"] += sum(more_implausible)
     return denoised.outcome

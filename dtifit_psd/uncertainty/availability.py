@@ -1,7 +1,10 @@
 """Which of the maps that rest on the noise or on a pair a fit can give, judged before any work."""
 
+from typing import cast
+
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting.design import Design
+from dtifit_psd.models.settings import FitSettings
 
 FROM_THE_NOISE = ("noise", "error bars")  # values of `MapSpec.needs`
 
@@ -24,12 +27,7 @@ def why_unavailable(name: str, design: Design, has_pair: bool = False) -> str | 
         return "it takes --reversed, or joined series of opposite phase encoding"
     if needs not in FROM_THE_NOISE:
         return None
-    if needs == "error bars" and design.settings.denoise:
-        return (
-            "much of a denoised map's error is what it took from the neighbours, which the noise "
-            "does not tell; fit without --denoise for error bars"
-        )
-    return spec.lacks.get(needs) or _why_no_noise(design)
+    return cast(FitSettings, design.settings).lacks(needs) or _why_no_noise(design)
 
 
 def require_available(maps: tuple[str, ...], design: Design, has_pair: bool = False) -> None:

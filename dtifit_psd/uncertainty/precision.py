@@ -1,13 +1,13 @@
 """How well a voxel's samples determine its unconstrained fit, under the estimator in use.
 
-The parameters are ln S0, any others of the model, and last the tensor's orthonormal coordinates
-times `typical_b`, which makes them pure numbers of about one size.
+The parameters are ln S0, any others of the model, and last the tensor's orthonormal coordinates.
+Powers of `typical_b` make them pure numbers of about one size.
 """
 
 import numpy as np
 
 from dtifit_psd.fitting.design import Design
-from dtifit_psd.fitting.tensors import TENSOR_COLUMNS, TENSOR_SIZE
+from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.uncertainty.residuals import sample_weights
@@ -20,18 +20,22 @@ def typical_b(design: Design) -> float:
     return float(design.table.bvals[~design.reference].mean())
 
 
+def parameter_scales(design: Design) -> np.ndarray:
+    """Each parameter but ln S0, over its coefficient."""
+    powers = np.zeros(design.matrix.shape[1] - int(design.fits_s0))
+    powers[design.constrained_columns], powers[-TENSOR_SIZE:] = design.model.further_power, 1
+    return typical_b(design) ** powers
+
+
 def parameter_columns(design: Design, coefficients: np.ndarray | None = None) -> np.ndarray:
     """The log signal's Jacobian at `coefficients`, for those parameters: (..., volumes, any)."""
     matrix = design.matrix
     jacobian = matrix if coefficients is None else design.model.linearise(matrix, coefficients)
-    others, tensor = (
-        jacobian[..., int(design.fits_s0) : -TENSOR_SIZE],
-        jacobian[..., TENSOR_COLUMNS],
-    )
-    return np.concatenate([np.ones_like(tensor[..., :1]), others, tensor / typical_b(design)], -1)
+    others = jacobian[..., int(design.fits_s0) :] / parameter_scales(design)
+    return np.concatenate([np.ones_like(others[..., :1]), others], -1)
 
 
-def _weighted_products(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+def weighted_products(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Σᵢ wᵢ lᵢ rᵢᵀ for each voxel, (voxels, parameters, parameters), kept invertible."""
     if left.ndim == 2:
         products = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
@@ -55,7 +59,7 @@ def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
     weights = np.ones_like(predicted) if weights is None else np.where(fit.fitted, weights, 1)
     information = weights * predicted**2  # each log sample's inverse variance
     if settings.method != "ols" and fit.design.fits_s0:
-        return _weighted_products(columns, information, columns)
+        return weighted_products(columns, information, columns)
 
     # Any other estimator sets Σᵢ wᵢ zᵢ (residual)ᵢ to zero for its own w and z: a sandwich.
     instruments = columns.copy()
@@ -64,8 +68,8 @@ def unit_precision(fit: VoxelFit, predicted: np.ndarray) -> np.ndarray:
     used, spread = information, information
     if settings.method == "ols":
         used, spread = weights, weights / predicted**2
-    bread = _weighted_products(instruments, used, columns)
-    meat = _weighted_products(instruments, spread, instruments)
+    bread = weighted_products(instruments, used, columns)
+    meat = weighted_products(instruments, spread, instruments)
     precision = bread.mT @ np.linalg.solve(meat, bread)
     return (precision + precision.mT) / 2
 

@@ -2,16 +2,17 @@
  * The twin, interior.py under models/, explains the method and its symbols. */
 #include "sum_of_squares/forms.h"
 
-enum { UNKNOWNS = 21, MOST_FORMS = 3, MOST_TERMS = 2 * QUARTIC_TERMS + QUADRATIC_TERMS };
+enum { UNKNOWNS = 21, MOST_FORMS = 4, MOST_TERMS = 3 * QUARTIC_TERMS + QUADRATIC_TERMS };
 enum { PREDICTOR_HALVINGS = 3, CORRECTOR_HALVINGS = 5, MOST_HALVINGS = 12 };
 static const double FIRST_MOVE = 0.06, FIRST_GAP = 1e-3;
 
 typedef struct {
-    int64_t count, terms, max_iter; /* `terms` is 15 for one form, or 36 for three */
+    int64_t count, terms, max_iter; /* `terms` is 15 for one form, 36 for three or 51 for four */
+    int64_t to_forms_step;          /* from one problem's B to the next; 0 if they share it */
     double absolute, relative;
     const int64_t *which;      /* (count): each problem's operator */
     const double *operators;   /* (any, 21, 21): M */
-    const double *to_forms;    /* (terms, 21): B */
+    const double *to_forms;    /* (count or 1, terms, 21): B */
     const double *forms;       /* (count, terms): q */
     double *move;              /* (count, 21) */
     double *moments, *squares; /* (count, terms) */
@@ -20,7 +21,7 @@ typedef struct {
 
 typedef struct {
     int row, column;
-    double value;
+    vec value;
 } matrix_entry;
 
 typedef struct {
@@ -71,6 +72,11 @@ FUNCTION void pose_forms(const form_batch *batch, int64_t first, int used, form_
         int64_t at = first + (lane < used ? lane : 0);
         from[lane] = batch->operators + batch->which[at] * N * N;
         RANGE(a, 0, p->terms) p->unmoved[a][lane] = batch->forms[at * p->terms + a];
+        const double *own = batch->to_forms + at * batch->to_forms_step;
+        if (first && !batch->to_forms_step) continue;
+        RANGE(k, 0, p->entry_count) {
+            p->entries[k].value[lane] = own[p->entries[k].row * N + p->entries[k].column];
+        }
     }
     RANGE(i, 0, N) RANGE(j, 0, i + 1) {
         vec entry = {0};
@@ -222,15 +228,18 @@ TARGET int EXPORTED(project_forms)(const form_batch *batch) {
     form_problem *p = aligned_alloc(sizeof(vec), sizeof *p);
     if (!p) return 1;
     const int n = p->terms = (int)batch->terms;
-    p->form_count = n == QUARTIC_TERMS ? 1 : MOST_FORMS, p->rows = 0;
-    RANGE(k, 0, p->form_count) {
-        p->forms[k].first = k * QUARTIC_TERMS;
-        p->rows += p->forms[k].order = k < 2 ? 6 : 3;
+    p->form_count = p->rows = p->entry_count = 0;
+    for (int term = 0; term < n; p->form_count++) {
+        form *f = p->forms + p->form_count;
+        f->first = term, f->order = p->form_count == 2 ? 3 : 6;
+        p->rows += f->order, term += terms_of(f->order);
     }
-    p->entry_count = 0;
     RANGE(a, 0, n) RANGE(i, 0, UNKNOWNS) {
-        double value = batch->to_forms[a * UNKNOWNS + i];
-        if (value != 0) p->entries[p->entry_count++] = (matrix_entry){a, i, value};
+        int is_used = 0;
+        RANGE(k, 0, batch->to_forms_step ? (int)batch->count : 1) {
+            is_used |= batch->to_forms[k * batch->to_forms_step + a * UNKNOWNS + i] != 0;
+        }
+        if (is_used) p->entries[p->entry_count++] = (matrix_entry){a, i, {0}};
     }
     for (int64_t first = 0; first < batch->count; first += LANES) {
         int used = lanes_left(first, batch->count);

@@ -7,6 +7,7 @@ from dtifit_psd.models import tensor
 
 USUAL = (0, 2)
 _average = partial(MapSpec, display=USUAL, written="always", summarised=True)
+_error = partial(MapSpec, display=(0, 0.5), needs="error bars")
 MAPS = (
     MapSpec("kurtosis", "Kurtosis tensor", NUMBER, (-1, 2), "always", kind="quartic"),
     _average("MK", "Mean kurtosis", least_spread=0.02),
@@ -14,6 +15,9 @@ MAPS = (
     _average("RK", "Radial kurtosis"),
     MapSpec("MKT", "Mean of the kurtosis tensor", NUMBER, USUAL),
     MapSpec("KFA", "Kurtosis fractional anisotropy", NUMBER, (0, 1)),
+    _error("MK_sd", "Standard error of mean kurtosis"),
+    _error("AK_sd", "Standard error of axial kurtosis"),
+    _error("RK_sd", "Standard error of radial kurtosis"),
 )
 BOUND = OptionSpec(
     "kurtosis_bound",
@@ -22,9 +26,9 @@ BOUND = OptionSpec(
     sidecar_key="KurtosisBound",
 )
 NOT_FSL = "cannot follow FSL's rules. Use `dtifit-psd fit`."
-NOT_DENOISED = (
-    "cannot be combined with --denoise. Denoise the scan beforehand, as with MRtrix3's dwidenoise, "
-    "and drop the option."
+NO_TGV = (
+    "cannot be combined with --denoise tgv, whose norms and constraint are those of a tensor "
+    "alone. Use --denoise local."
 )
 
 SPEC = ModelSpec(
@@ -36,17 +40,13 @@ SPEC = ModelSpec(
     help="dki also fits the kurtosis tensor, and needs two shells",
     maps=(*tensor.MAPS, *MAPS),
     constraint_is_rare=False,
+    denoises_samples=True,
     options=(BOUND,),
     refuses={
         ("solver", "short-step"): "has no short-step rule. Drop --solver short-step.",
         ("fsl_rules", True): NOT_FSL,
         ("kurtosis", True): NOT_FSL,
-        ("denoise", "local"): NOT_DENOISED,
-        ("denoise", "tgv"): NOT_DENOISED,
-    },
-    lacks={
-        "error bars": "error bars do not follow the constraints of --model dki; "
-        "fit the lower shells with --model dti for them"
+        ("denoise", "tgv"): NO_TGV,
     },
     other_spellings=("dkt",),
     phantom="KURTOSIS_PHANTOM",

@@ -34,11 +34,12 @@ class Cone:
 
 
 _SPHERE = quartics.sphere_mean(np.eye(quartics.TERMS))
-# A problem has the first of these, or all three.
+# A problem has the first of these, the first three, or all four.
 CONES = (
     Cone(slice(0, 15), quartics.QUARTIC_PATTERNS, _SPHERE),
     Cone(slice(15, 30), quartics.QUARTIC_PATTERNS, _SPHERE),
     Cone(slice(30, 36), quartics.QUADRATIC_PATTERNS, sym.identity(3) / 3),
+    Cone(slice(36, 51), quartics.QUARTIC_PATTERNS, _SPHERE),
 )
 
 

@@ -60,17 +60,17 @@ def _coefficients(grams: list[np.ndarray]) -> np.ndarray:
 
 class _Problems(NamedTuple):
     cones: tuple[Cone, ...]
-    to_forms: np.ndarray  # B
+    to_forms: np.ndarray  # B, (problems or 1, coefficients, unknowns)
     forms: np.ndarray  # q
     response: np.ndarray  # M⁻¹Bᵀ
     quadratic: np.ndarray  # Q
 
     def forms_after(self, move: np.ndarray) -> np.ndarray:
-        return self.forms + move @ self.to_forms.T
+        return self.forms + sym.apply(self.to_forms, move)
 
     def part(self, which: np.ndarray) -> "_Problems":
         own = self.forms[which], self.response[which], self.quadratic[which]
-        return _Problems(self.cones, self.to_forms, *own)
+        return _Problems(self.cones, sym.select(self.to_forms, which), *own)
 
 
 @dataclass
@@ -188,7 +188,7 @@ def _falls_short(problems: _Problems, point: _Point, goal: Goal) -> np.ndarray:
     # Removing the residual from the answer adds about its product with y to the gap.
     residual = np.abs(problems.forms_after(point.move) - point.squares).sum(axis=1)
     error = point.gap + residual * np.abs(point.moments).sum(axis=1)
-    squared_move = np.vecdot(point.moments @ problems.to_forms, point.move)
+    squared_move = np.vecdot(point.moments, sym.apply(problems.to_forms, point.move))
     return error > np.maximum(goal.relative * squared_move, goal.absolute)
 
 
@@ -198,13 +198,14 @@ def project(
 ) -> Projection:
     """Solve the problems with M = operators[which], B = `to_forms` and q = `forms`.
 
-    `operators` is (any, unknowns, unknowns), `to_forms` is (coefficients, unknowns) and `forms` is
-    (len(which), coefficients), where the coefficients are the 15 of one cone or the 36 of `CONES`.
+    `operators` is (any, unknowns, unknowns), `to_forms` is (coefficients, unknowns) or one such
+    for each problem, and `forms` is (len(which), coefficients), for the first of `CONES`.
     """
     if library.active():
         return Projection(*kernel.project(operators, which, to_forms, forms, *goal))
-    cones = tuple(cone for cone in CONES if cone.rows.stop <= len(to_forms))
-    response = _inverse(operators[which]) @ to_forms.T
+    cones = tuple(cone for cone in CONES if cone.rows.stop <= forms.shape[1])
+    to_forms = to_forms.reshape(-1, *to_forms.shape[-2:])
+    response = _inverse(operators[which]) @ to_forms.mT
     problems = _Problems(cones, to_forms, forms, response, to_forms @ response)
     iterate = _start(problems)
     iterations, live = np.zeros(len(which), np.int32), np.arange(len(which))

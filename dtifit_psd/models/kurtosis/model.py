@@ -8,7 +8,7 @@ from dtifit_psd.fitting import quartics
 from dtifit_psd.fitting.constraint import Estimate
 from dtifit_psd.fitting.least_squares import LinearFit
 from dtifit_psd.fitting.maps import Maps
-from dtifit_psd.fitting.signal_model import SignalModel, tensor_columns
+from dtifit_psd.fitting.signal_model import SignalModel, VoxelPrior, tensor_columns
 from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.models.kurtosis import SPEC
@@ -40,6 +40,7 @@ class Model(SignalModel):
     settings: FitSettings
     spec = SPEC
     constrained_count = quartics.TERMS + TENSOR_SIZE
+    further_power, further_blocks = 2, (1, 5, 9)
     recipes = tensor.RECIPES | {
         "kurtosis": _kurtosis_tensor,
         "MK": _scalar(KurtosisMaps.mean),
@@ -60,6 +61,18 @@ class Model(SignalModel):
         quartic = table.bvals[:, None] ** 2 / 6 * quartics.monomials_at(table.bvecs)
         return np.hstack([quartic, tensor_columns(table)])
 
+    def further_basis(self, distortion: np.ndarray | None) -> np.ndarray:
+        from dtifit_psd.models.kurtosis.prior import HARMONICS
+
+        if distortion is None:
+            return HARMONICS[None]
+        return quartics.change_of_frame(distortion.mT) @ HARMONICS
+
+    def voxel_prior(self, pilot: np.ndarray, around: np.ndarray) -> VoxelPrior:
+        from dtifit_psd.models.kurtosis.prior import SameFibres
+
+        return SameFibres.of_scan(pilot, around)
+
     def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:
         estimate, settings = Estimate.as_fitted(linear), self.settings
         if not settings.constrained:
@@ -67,11 +80,12 @@ class Model(SignalModel):
         fitted = linear.coefficients[-self.constrained_count :].T.copy()
         slope = BOUND_FACTORS[settings.kurtosis_bound] / self.largest_b
         answers = constrain_kurtosis(
-            linear.operators, fitted, floor.T, slope, settings.tol, settings.max_iter
+            linear.operators, fitted, floor.T, slope, settings.tol, settings.max_iter, capped=True
         )
         moved = np.flatnonzero(answers.moved)
         linear.move(moved, answers.x[moved])
         estimate.note_solved(
             moved, answers.iterations[moved], answers.gap[moved], answers.certified[moved]
         )
+        estimate.capped = answers.capped
         return estimate

@@ -42,7 +42,7 @@ MAPS = (
         kind="volumes",
         needs="samples",
     ),
-    _flag("implausible", "Voxels whose samples fit no tissue"),
+    _flag("implausible", "Voxels whose samples fit no tissue", before_denoising=False),
     MapSpec("noise", "Standard deviation of the noise", SIGNAL, needs="noise"),
     MapSpec("SNR", "S0 over the standard deviation of the noise", needs="noise"),
     _error("FA_sd", "Standard error of fractional anisotropy", units=NUMBER, display=(0, 0.2)),

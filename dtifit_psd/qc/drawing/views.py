@@ -88,7 +88,9 @@ class PicturedMeasurements(Measurements):
 
     def _beside_its_fit(self, voxels: Voxels, row: int, place: int) -> ShownSlice:
         part = voxels.part(np.flatnonzero(voxels.slices == place))
-        plain = replace(self.design.settings, denoise=None, denoise_strength=None)
+        plain = replace(
+            self.design.settings, denoise=None, denoise_strength=None, noise_floor="auto"
+        )
         job = Job(replace(self.design, settings=plain), ("predicted",), masked=True)
         predicted = fit_in_chunks(job, part, jobs=1).maps["predicted"][row].copy()
         measured = self.scan.marked(row, part.stored.signal()[row], part.numbers)

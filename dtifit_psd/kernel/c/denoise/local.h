@@ -1,10 +1,15 @@
 /* A prior for each voxel from its neighbours: the twin of denoise/local.py, which explains it.
- * Parameters are ln S0, the isotropic part and five deviatoric ones. A lane holds a voxel. */
+ * A lane holds a voxel. */
 
-enum { PARAMETERS = 7, FIRST_DEVIATORIC = 2, NEIGHBOURS = 26 };
-enum { PARAMETER_PAIRS = PARAMETERS * PARAMETERS }; /* only the lower triangle is used */
-#define EACH_PAIR(i, j) EACH(i, PARAMETERS) EACH(j, i + 1)
-#define PAIR(i, j) ((i) * PARAMETERS + (j))
+enum { FEWEST = 7, MOST = 22, NEIGHBOURS = 26 }; /* a field has either number of parameters */
+enum { PARAMETER_PAIRS = MOST * MOST };          /* only the lower triangle is used */
+#define EACH_PAIR(i, j) EACH(i, n) EACH(j, i + 1)
+#define PAIR(i, j) ((i) * n + (j))
+/* Calls an inlined routine with the number of parameters as a constant, so that its loops unroll. */
+#define BY_COUNT(routine, n, ...) \
+    ((n) == FEWEST ? routine(FEWEST, __VA_ARGS__) : routine(MOST, __VA_ARGS__))
+
+static const double ROUNDING_MARGIN = 0x1p-19; /* see denoise/field.py */
 
 typedef struct {
     double own_weight, edge, deviatoric_edge, sharpening, deviatoric_sharpening, spread_share;
@@ -12,12 +17,15 @@ typedef struct {
 } prior_rules;
 
 typedef struct {
-    int64_t voxels;
-    const int32_t *neighbours;         /* (voxels, 26); the voxel itself for one outside */
-    const double *closeness;           /* (26) */
-    const double *fit, *fit_precision; /* (7, voxels), and lower triangles (28, voxels) */
+    int64_t voxels, parameters;
+    const int32_t *neighbours; /* (voxels, 26); the voxel itself for one outside */
+    const double *closeness;   /* (26) */
+    const int32_t *block_size; /* (parameters): of the block that each belongs to */
+    const double *fit;         /* (parameters, voxels) */
+    void *fit_precision;       /* lower triangles (pairs, voxels): doubles for FEWEST, else floats */
     const double *estimate;
-    double *centres, *next_estimate, *precision;
+    double *centres, *next_estimate;
+    void *precision;
     prior_rules rules;
     double strength;
 } neighbourhood;
@@ -27,8 +35,8 @@ typedef struct {
     int used;
     int64_t near[NEIGHBOURS][LANES];
     vec weight[NEIGHBOURS]; /* with the voxel's own, they sum to 1 */
-    vec apart[NEIGHBOURS][PARAMETERS];
-    vec estimate[PARAMETERS], shift[PARAMETERS]; /* from there to the weighted mean */
+    vec apart[NEIGHBOURS][MOST];
+    vec estimate[MOST], shift[MOST]; /* from there to the weighted mean */
     vec fit_precision[PARAMETER_PAIRS];          /* over the strength */
 } surroundings;
 
@@ -42,40 +50,64 @@ FUNCTION void store_parameters(double *rows, int64_t voxels, int count, const su
     RANGE(i, 0, count) store(rows + i * voxels + s->first, s->used, values[i]);
 }
 
-INLINE void load_triangle(const double *rows, int64_t voxels, const surroundings *s, vec *out) {
-    RANGE(i, 0, PARAMETERS) {
-        load_parameters(rows + i * (i + 1) / 2 * voxels, voxels, i + 1, s, out + PAIR(i, 0));
+INLINE void load_triangle(int n, const void *rows, int64_t voxels, const surroundings *s,
+                          vec *out) {
+    RANGE(i, 0, n) {
+        const int64_t row = i * (i + 1) / 2 * voxels;
+        if (n == FEWEST) load_parameters((const double *)rows + row, voxels, i + 1, s, out + i * n);
+        else RANGE(j, 0, i + 1) {
+            const float *from = (const float *)rows + row + j * voxels + s->first;
+            singles value = {0};
+            if (s->used == LANES) memcpy(&value, from, sizeof value);
+            else EACH_LANE value[lane] = from[lane < s->used ? lane : 0];
+            out[PAIR(i, j)] = from_singles(value);
+        }
+    }
+}
+
+INLINE void store_triangle(int n, void *rows, int64_t voxels, const surroundings *s,
+                           const vec *values) {
+    RANGE(i, 0, n) {
+        const int64_t row = i * (i + 1) / 2 * voxels;
+        if (n == FEWEST) store_parameters((double *)rows + row, voxels, i + 1, s, values + i * n);
+        else RANGE(j, 0, i + 1) {
+            float *to = (float *)rows + row + j * voxels + s->first;
+            singles value = to_singles(values[PAIR(i, j)] * (i == j ? 1 + ROUNDING_MARGIN : 1));
+            if (s->used == LANES) memcpy(to, &value, sizeof value);
+            else EACH_LANE if (lane < s->used) to[lane] = value[lane];
+        }
     }
 }
 
 /* Each lane's neighbour's parameters, less `own`. */
-FUNCTION void gather_differences(const double *rows, int64_t voxels, const int64_t *near,
-                                 const vec *own, vec *out) {
+INLINE void gather_differences(int n, const double *rows, int64_t voxels, const int64_t *near,
+                               const vec *own, vec *out) {
     int64_t scattered = 0;
     EACH_LANE scattered |= near[lane] - near[0] - lane;
     if (!scattered) {
-        EACH(i, PARAMETERS) out[i] = load(rows + i * voxels + near[0], LANES) - own[i];
+        EACH(i, n) out[i] = load(rows + i * voxels + near[0], LANES) - own[i];
         return;
     }
-    RANGE(i, 0, PARAMETERS) {
+    RANGE(i, 0, n) {
         vec value = splat(0);
         EACH(lane, LANES) value[lane] = rows[i * voxels + near[lane]];
         out[i] = value - own[i];
     }
 }
 
-FUNCTION void weigh_neighbours(const neighbourhood *field, int64_t first, int64_t end,
-                               surroundings *s) {
+INLINE void weigh_neighbours_of(int n, const neighbourhood *field, int64_t first, int64_t end,
+                                surroundings *s) {
     const prior_rules *rules = &field->rules;
     s->first = first, s->used = lanes_left(first, end);
-    load_parameters(field->estimate, field->voxels, PARAMETERS, s, s->estimate);
-    load_triangle(field->fit_precision, field->voxels, s, s->fit_precision);
-    vec metric[PARAMETER_PAIRS], total = splat(rules->own_weight), shift[PARAMETERS] = {{0}};
+    load_parameters(field->estimate, field->voxels, n, s, s->estimate);
+    load_triangle(n, field->fit_precision, field->voxels, s, s->fit_precision);
+    vec metric[PARAMETER_PAIRS], total = splat(rules->own_weight), shift[MOST] = {{0}};
     const double any_part = 1 / rules->edge, deviatoric = any_part + 1 / rules->deviatoric_edge;
     const double per_strength = 1 / field->strength;
-    EACH_PAIR(i, j) {
+    RANGE(i, 0, n) RANGE(j, 0, i + 1) {
         s->fit_precision[PAIR(i, j)] *= per_strength;
-        double factor = (j < FIRST_DEVIATORIC ? any_part : deviatoric) * (i == j ? 1 : 2);
+        int is_shape = field->block_size[i] > 1 && field->block_size[j] > 1;
+        double factor = (is_shape ? deviatoric : any_part) * (i == j ? 1 : 2);
         metric[PAIR(i, j)] = s->fit_precision[PAIR(i, j)] * factor;
     }
     mask own = {0};
@@ -85,98 +117,121 @@ FUNCTION void weigh_neighbours(const neighbourhood *field, int64_t first, int64_
     }
     RANGE(k, 0, NEIGHBOURS) {
         vec *apart = s->apart[k], unlikeness = splat(0);
-        gather_differences(field->estimate, field->voxels, s->near[k], s->estimate, apart);
-        EACH(i, PARAMETERS) unlikeness += apart[i] * dot(i + 1, metric + PAIR(i, 0), apart);
+        gather_differences(n, field->estimate, field->voxels, s->near[k], s->estimate, apart);
+        EACH(i, n) unlikeness += apart[i] * dot(i + 1, metric + PAIR(i, 0), apart);
         mask near;
         memcpy(&near, s->near[k], sizeof near);
         vec weight = field->closeness[k] / (1 + larger(unlikeness, splat(0)));
         total += s->weight[k] = choose(near != own, weight, splat(0));
-        EACH(i, PARAMETERS) shift[i] += s->weight[k] * apart[i];
+        EACH(i, n) shift[i] += s->weight[k] * apart[i];
     }
     vec share = 1 / total;
     RANGE(k, 0, NEIGHBOURS) s->weight[k] *= share;
-    EACH(i, PARAMETERS) s->shift[i] = shift[i] * share;
+    EACH(i, n) s->shift[i] = shift[i] * share;
+}
+
+FUNCTION void weigh_neighbours(const neighbourhood *field, int64_t first, int64_t end,
+                               surroundings *s) {
+    BY_COUNT(weigh_neighbours_of, field->parameters, field, first, end, s);
 }
 
 /* In place, by Gauss-Jordan sweeps over a definite matrix. */
-FUNCTION void invert_parameter_matrix(vec *a) {
-    RANGE(k, 0, PARAMETERS) {
-        vec column[PARAMETERS], pivot = 1 / a[PAIR(k, k)];
-        RANGE(i, 0, PARAMETERS) column[i] = a[i < k ? PAIR(k, i) : PAIR(i, k)];
+INLINE void invert_matrix_of(int n, vec *a) {
+    RANGE(k, 0, n) {
+        vec column[MOST], pivot = 1 / a[PAIR(k, k)];
+        RANGE(i, 0, n) column[i] = a[i < k ? PAIR(k, i) : PAIR(i, k)];
         EACH_PAIR(i, j) a[PAIR(i, j)] -= column[i] * pivot * column[j];
-        RANGE(i, 0, PARAMETERS) a[i < k ? PAIR(k, i) : PAIR(i, k)] = column[i] * pivot;
+        RANGE(i, 0, n) a[i < k ? PAIR(k, i) : PAIR(i, k)] = column[i] * pivot;
         a[PAIR(k, k)] = -pivot;
     }
-    EACH_PAIR(i, j) a[PAIR(i, j)] = -a[PAIR(i, j)];
+    RANGE(i, 0, n) RANGE(j, 0, i + 1) a[PAIR(i, j)] = -a[PAIR(i, j)];
 }
 
-INLINE void prior_mean(const neighbourhood *field, const surroundings *s, vec *mean) {
-    vec blur[PARAMETERS] = {{0}}, apart[PARAMETERS];
-    load_parameters(field->centres, field->voxels, PARAMETERS, s, mean);
+FUNCTION void invert_parameter_matrix(int n, vec *a) { BY_COUNT(invert_matrix_of, n, a); }
+
+INLINE void prior_mean(int n, const neighbourhood *field, const surroundings *s, vec *mean) {
+    vec blur[MOST] = {{0}}, apart[MOST];
+    load_parameters(field->centres, field->voxels, n, s, mean);
     RANGE(k, 0, NEIGHBOURS) {
-        gather_differences(field->centres, field->voxels, s->near[k], mean, apart);
-        EACH(i, PARAMETERS) blur[i] += s->weight[k] * apart[i];
+        gather_differences(n, field->centres, field->voxels, s->near[k], mean, apart);
+        EACH(i, n) blur[i] += s->weight[k] * apart[i];
     }
-    EACH(i, FIRST_DEVIATORIC) mean[i] -= field->rules.sharpening * blur[i];
-    SPAN(i, FIRST_DEVIATORIC, PARAMETERS) mean[i] -= field->rules.deviatoric_sharpening * blur[i];
-}
-
-INLINE void prior_covariance(const neighbourhood *field, const surroundings *s, const vec *mean,
-                             vec *covariance) {
     const prior_rules *rules = &field->rules;
-    vec spread[PARAMETER_PAIRS], deviatoric_variance = splat(0);
-    EACH_PAIR(i, j) spread[PAIR(i, j)] = -s->shift[i] * s->shift[j];
-    RANGE(k, 0, NEIGHBOURS) {
-        EACH_PAIR(i, j) spread[PAIR(i, j)] += s->weight[k] * s->apart[k][i] * s->apart[k][j];
+    RANGE(i, 0, n) {
+        int is_shape = field->block_size[i] > 1;
+        mean[i] -= (is_shape ? rules->deviatoric_sharpening : rules->sharpening) * blur[i];
     }
-    SPAN(i, FIRST_DEVIATORIC, PARAMETERS) deviatoric_variance += spread[PAIR(i, i)];
-    deviatoric_variance *= rules->deviatoric_widening / (PARAMETERS - FIRST_DEVIATORIC);
-    EACH(i, FIRST_DEVIATORIC) spread[PAIR(i, i)] *= 1 + rules->widening;
-    SPAN(i, FIRST_DEVIATORIC, PARAMETERS) spread[PAIR(i, i)] += deviatoric_variance;
+}
 
-    load_triangle(field->precision, field->voxels, s, covariance);
-    invert_parameter_matrix(covariance);
-    EACH_PAIR(i, j) {
+INLINE void prior_covariance(int n, const neighbourhood *field, const surroundings *s,
+                             const vec *mean, vec *covariance) {
+    const prior_rules *rules = &field->rules;
+    vec spread[PARAMETER_PAIRS], shape[MOST];
+    RANGE(i, 0, n) {
+        vec sums[MOST];
+        EACH(j, n) sums[j] = -s->shift[i] * s->shift[j];
+        RANGE(k, 0, NEIGHBOURS) {
+            vec weighted = s->weight[k] * s->apart[k][i];
+            EACH(j, n) sums[j] += weighted * s->apart[k][j];
+        }
+        EACH(j, n) spread[PAIR(i, j)] = sums[j];
+    }
+    for (int start = 0, size; start < n; start += size) {
+        size = field->block_size[start];
+        vec gain = splat(0);
+        RANGE(i, start, start + size) gain += spread[PAIR(i, i)];
+        gain *= size > 1 ? rules->deviatoric_widening / size : rules->widening;
+        RANGE(i, start, start + size) {
+            spread[PAIR(i, i)] += gain;
+            shape[i] = size > 1 ? mean[i] : splat(0);
+        }
+    }
+
+    load_triangle(n, field->precision, field->voxels, s, covariance);
+    invert_parameter_matrix(n, covariance);
+    RANGE(i, 0, n) RANGE(j, 0, i + 1) {
         vec *entry = covariance + PAIR(i, j);
         *entry = rules->kept_covariance * *entry + rules->spread_share * spread[PAIR(i, j)];
-        if (j >= FIRST_DEVIATORIC) *entry += rules->anisotropy_variance * mean[i] * mean[j];
+        *entry += rules->anisotropy_variance * shape[i] * shape[j];
     }
 }
 
 TARGET void EXPORTED(prior_centres)(const neighbourhood *field, int64_t first, int64_t end) {
+    const int n = (int)field->parameters;
     for (surroundings s; first < end; first += LANES) {
         weigh_neighbours(field, first, end, &s);
-        EACH(i, PARAMETERS) s.estimate[i] += s.shift[i];
-        store_parameters(field->centres, field->voxels, PARAMETERS, &s, s.estimate);
+        RANGE(i, 0, n) s.estimate[i] += s.shift[i];
+        store_parameters(field->centres, field->voxels, n, &s, s.estimate);
     }
 }
 
-TARGET void EXPORTED(prior_update)(const neighbourhood *field, int64_t first, int64_t end) {
-    const int64_t voxels = field->voxels;
-    for (surroundings s; first < end; first += LANES) {
-        vec mean[PARAMETERS], fit[PARAMETERS], score[PARAMETERS] = {{0}}, precision[PARAMETER_PAIRS];
-        weigh_neighbours(field, first, end, &s);
-        prior_mean(field, &s, mean);
-        prior_covariance(field, &s, mean, precision);
-        invert_parameter_matrix(precision);
+INLINE void update_voxels(int n, const neighbourhood *field, const surroundings *s) {
+    vec mean[MOST], fit[MOST], score[MOST] = {{0}}, precision[PARAMETER_PAIRS];
+    prior_mean(n, field, s, mean);
+    prior_covariance(n, field, s, mean, precision);
+    invert_parameter_matrix(n, precision);
 
-        load_parameters(field->fit, voxels, PARAMETERS, &s, fit);
-        EACH_PAIR(i, j) {
-            vec entry = s.fit_precision[PAIR(i, j)];
-            precision[PAIR(i, j)] += entry;
-            score[i] += entry * (fit[j] - mean[j]);
-            if (i != j) score[j] += entry * (fit[i] - mean[i]);
-        }
-        RANGE(i, 0, PARAMETERS) {
-            double *row = field->precision + i * (i + 1) / 2 * voxels;
-            store_parameters(row, voxels, i + 1, &s, precision + PAIR(i, 0));
-        }
-        factor_symmetric(PARAMETERS, precision);
-        solve_symmetric(PARAMETERS, precision, score);
-        EACH(i, PARAMETERS) mean[i] += score[i];
-        store_parameters(field->next_estimate, voxels, PARAMETERS, &s, mean);
+    load_parameters(field->fit, field->voxels, n, s, fit);
+    RANGE(i, 0, n) RANGE(j, 0, i + 1) {
+        vec entry = s->fit_precision[PAIR(i, j)];
+        precision[PAIR(i, j)] += entry;
+        score[i] += entry * (fit[j] - mean[j]);
+        if (i != j) score[j] += entry * (fit[i] - mean[i]);
+    }
+    store_triangle(n, field->precision, field->voxels, s, precision);
+    if (n == FEWEST) factor_symmetric(FEWEST, precision), solve_symmetric(FEWEST, precision, score);
+    else factor_ldl(n, precision), solve_factored(n, precision, score);
+    EACH(i, n) mean[i] += score[i];
+    store_parameters(field->next_estimate, field->voxels, n, s, mean);
+}
+
+TARGET void EXPORTED(prior_update)(const neighbourhood *field, int64_t first, int64_t end) {
+    for (surroundings s; first < end; first += LANES) {
+        weigh_neighbours(field, first, end, &s);
+        BY_COUNT(update_voxels, field->parameters, field, &s);
     }
 }
 
 #undef EACH_PAIR
 #undef PAIR
+#undef BY_COUNT

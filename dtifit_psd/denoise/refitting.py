@@ -1,0 +1,102 @@
+"""`--denoise local` for a model that `denoises_samples`: the same rounds, with a refit in each.
+
+Its strength is chosen as in strength.py, but by the error of the fitted signal, since the samples
+are all that is free of bias. The made-up noise is added to them.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dtifit_psd.denoise.blocks import Threads
+from dtifit_psd.denoise.field import TENSOR_BLOCKS, Field, Gaussian
+from dtifit_psd.denoise.likelihood import made_up_noise
+from dtifit_psd.denoise.local import NeighbourPrior, Rules
+from dtifit_psd.denoise.samples import SampleLikelihood, Samples
+from dtifit_psd.denoise.strength import PERTURBATION
+from dtifit_psd.fitting.voxel_fit import VoxelFit
+from dtifit_psd.uncertainty.floor import has_floor
+from dtifit_psd.uncertainty.residuals import shell_residuals
+
+BLOCK_VOXELS = 504  # their matrices stay in the cache
+FIRST_STEPS = 2  # without neighbours, who would pass on the bias of the plain fit
+SAMPLE_VOXELS = 4000  # fewer than for a tensor, as each has more parameters to judge by
+
+
+class RefittingPrior(NeighbourPrior):
+    """The denoiser for one field, of which it uses only the lattice."""
+
+    most_steps = 2
+    # Tuned on benchmarks/denoised_kurtosis.py.
+    rules = Rules(0.16, 23.0, 1000.0, 0.18, 0.18, 0.17, 0.02, 0.02, 0.05, 0.3)
+
+    def __init__(self, field: Field, threads: Threads, likelihood: SampleLikelihood) -> None:
+        super().__init__(field, threads)
+        self.likelihood = likelihood
+        self.blocks = (*TENSOR_BLOCKS, *likelihood.design.model.further_blocks)
+
+    def alone(self, strength: float) -> Gaussian:
+        """Each voxel's fit without its neighbours."""
+        count, voxels = sum(self.blocks), len(self.field)
+        pairs = count * (count + 1) // 2
+        fits = Gaussian(np.empty((count, voxels)), np.empty((pairs, voxels), np.float32))
+        work = partial(self.likelihood.fit, fits, None, FIRST_STEPS, strength)
+        self.threads.each_block(work, voxels, BLOCK_VOXELS)
+        return fits
+
+    def run(
+        self, strength: float, tick: Callable[[int], object]
+    ) -> tuple[Gaussian, dict[str, Any]]:
+        ending = {"noise_floor_corrected": self.likelihood.corrects_floor}
+        return self._rounds(self.alone(strength), strength, tick), ending
+
+    def _renew(self, fits: Gaussian, estimate: np.ndarray, strength: float) -> None:
+        work = partial(self.likelihood.fit, fits, estimate, 1, strength)
+        self.threads.each_block(work, len(self.field), BLOCK_VOXELS)
+
+
+class Pilot:
+    """Some well-measured voxels, which settle the floor, the model's prior and the strength."""
+
+    def __init__(self, field: Field, threads: Threads, fit: VoxelFit, noise: np.ndarray) -> None:
+        self.field, self.threads, design = field, threads, fit.design
+        self.samples = samples = Samples.of(fit, noise)
+        self.weights = np.ones_like(samples.signal) if samples.weights is None else samples.weights
+        likelihood = SampleLikelihood(design, samples.part)
+        corrects = design.settings.noise_floor == "correct"
+        if design.settings.noise_floor == "auto":
+            free = RefittingPrior(field, threads, likelihood).alone(1).mean
+            root, present = np.sqrt(self.weights), self.weights > 0
+            means = likelihood.expected(samples, free.T)[0]
+            corrects = has_floor((root * samples.signal)[present], (root * means)[present])
+        likelihood = replace(likelihood, corrects_floor=corrects)
+        denoiser = RefittingPrior(field, threads, likelihood)
+        free = denoiser.alone(1).mean
+        is_there = denoiser.neighbours != np.arange(len(field))[:, None]
+        plain = samples.plain[denoiser.neighbours]
+        around = np.einsum("vk,vki->iv", is_there * denoiser.closeness, plain)
+        self.likelihood = replace(likelihood, prior=design.model.voxel_prior(free, around))
+
+        examples = np.stack(list(made_up_noise(design, shell_residuals(fit)))).mT
+        self.examples = examples * (fit.unit / noise)[:, None] / np.sqrt(self.weights + 1e-12)
+
+    def _expected(self, likelihood: SampleLikelihood, strength: float) -> np.ndarray:
+        posterior = RefittingPrior(self.field, self.threads, likelihood).run(strength, int)[0]
+        return likelihood.expected(self.samples, posterior.mean.T)[0]
+
+    def risk(self, strength: float) -> float:
+        """The squared error of the fitted signal, in variances of the noise, but for a constant."""
+        expected = self._expected(self.likelihood, strength)
+        misfit = np.sum(self.weights * (expected - self.samples.signal) ** 2, axis=1)
+        passed = size = np.zeros(len(misfit))
+        for noise in self.examples:
+            perturbed = self._expected(self.likelihood.with_noise(PERTURBATION * noise), strength)
+            passed = passed + np.vecdot(self.weights * noise, perturbed - expected) / PERTURBATION
+            size = size + np.vecdot(self.weights * noise, noise)
+        # No voxel may count for much more than a typical one, however corrupt it is.
+        counts = 1 / np.maximum(size / (4 * np.median(size) + 1e-300), 1)
+        freedom = self.samples.plain.shape[1] * (counts @ passed) / max(counts @ size, 1e-300)
+        return float(np.average(misfit, weights=counts) + 2 * RefittingPrior.noise_share * freedom)
