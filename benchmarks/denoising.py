@@ -68,6 +68,7 @@ def main(parts: tuple[str, ...], work: Path) -> None:
         print(accuracy.between_halves(cache, targets), flush=True)
         print(accuracy.small_features(anatomy), flush=True)
         print(accuracy.error_bars(anatomy, targets), flush=True)
+        print(accuracy.denoised_error_bars(anatomy, targets), flush=True)
         accuracy.speckle(anatomy, targets)
     if "speed" in parts or not parts:
         speed(work, targets)

@@ -121,16 +121,16 @@ def speckle(anatomy: Anatomy, targets: Targets) -> None:
     targets.at_most(f"`local`: share left of {before} lone bright voxels", after / before, 0.25)
 
 
-def _boxes(allowed: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
+def boxes(allowed: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
     """Boxes of `shape` that lie wholly in `allowed`, and well apart."""
-    boxes, free = np.zeros_like(allowed), ndimage.minimum_filter(allowed, shape)
+    chosen, free = np.zeros_like(allowed), ndimage.minimum_filter(allowed, shape)
     for centre in np.random.default_rng(0).permutation(np.argwhere(free)):
         if free[tuple(centre)]:
             corner = centre - np.array(shape) // 2
-            boxes[tuple(map(slice, corner, corner + shape))] = True
+            chosen[tuple(map(slice, corner, corner + shape))] = True
             reach = np.maximum(FEATURE_SPACING, np.add(shape, 2))
             free[tuple(map(slice, np.maximum(centre - reach + 1, 0), centre + reach))] = False
-    return boxes
+    return chosen
 
 
 def _features(anatomy: Anatomy) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -144,12 +144,12 @@ def _features(anatomy: Anatomy) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         "MD up by half": truth.tensor + round_tensors / 2,
     }
     features = {
-        f"Lesion of {side**3}, {kind}": (_boxes(white, (side,) * 3), tensors)
+        f"Lesion of {side**3}, {kind}": (boxes(white, (side,) * 3), tensors)
         for (kind, tensors), side in product(lesions.items(), (1, 2, 3))
     }
     tract = round_tensors * [0.5, 2, 0.5]  # FA 0.71
-    features["Tract of 1 × 1 × 7 in grey matter"] = _boxes(grey, (1, 7, 1)), tract
-    features["Sheet of 1 × 5 × 5 in grey matter"] = _boxes(grey, (1, 5, 5)), tract
+    features["Tract of 1 × 1 × 7 in grey matter"] = boxes(grey, (1, 7, 1)), tract
+    features["Sheet of 1 × 5 × 5 in grey matter"] = boxes(grey, (1, 5, 5)), tract
     return features
 
 
@@ -193,3 +193,23 @@ def error_bars(anatomy: Anatomy, targets: Targets) -> str:
         targets.at_most(f"SNR {snr}: the cone's coverage", covered, 0.98)
         rows.append([snr, *(f"{ratio:.2f}" for ratio in ratios.values()), f"{covered:.1%}"])
     return table(["SNR", *(f"`{name}`" for name in ratios), "`V1_cone` covers"], rows)
+
+
+def denoised_error_bars(anatomy: Anatomy, targets: Targets) -> str:
+    """The share of tissue whose 95% interval holds the truth after `local`; for V1, of tracts."""
+    truth, rows = anatomy.truth, []
+    tissue = anatomy.inside & (truth.md < 1.5e-3)
+    for snr in (*SNRS, 40):
+        fit = anatomy.noisy(snr).fit(denoise="local")
+        held = {
+            name: (np.abs(fit.map(name) - truth.map(name)) <= 1.96 * fit.map(f"{name}_sd"))[tissue]
+            for name in ("FA", "MD", "AD", "RD")
+        }
+        cosines = np.abs(np.vecdot(fit.evecs[..., 0], truth.evecs[..., 0]))
+        in_cone = cosines >= np.cos(np.radians(fit.v1_cone))
+        held["V1"] = in_cone[tissue & (truth.fa > WHITE_MATTER_FA)]
+        for name in ("FA", "MD"):
+            targets.at_least(f"`local`, SNR {snr}: {name}'s coverage", held[name].mean(), 0.9)
+            targets.at_most(f"`local`, SNR {snr}: {name}'s coverage", held[name].mean(), 0.98)
+        rows.append([snr, *(f"{shares.mean():.1%}" for shares in held.values())])
+    return table(["Denoised, at SNR", *held], rows)

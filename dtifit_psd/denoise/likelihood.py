@@ -31,7 +31,7 @@ from dtifit_psd.uncertainty.residuals import Residuals, predicted_signal, sample
 NOISE_EXAMPLES = 3
 # The posterior takes the neighbours for independent evidence, so its deviations are multiplied by
 # these: for S0 and MD, and for the shape. Tuned on benchmarks/denoising.py.
-WIDENING = 1.25, 1.1
+WIDENING = 1.17, 1.11
 
 
 def to_fitted(design: Design, distortion: np.ndarray | None) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dtifit_psd.denoise.blocks import Threads
-from dtifit_psd.denoise.field import TENSOR_BLOCKS, Field, Gaussian
+from dtifit_psd.denoise.field import TENSOR_BLOCKS, Field, Gaussian, as_matrices
 from dtifit_psd.denoise.likelihood import made_up_noise
 from dtifit_psd.denoise.local import NeighbourPrior, Rules
 from dtifit_psd.denoise.samples import SampleLikelihood, Samples
@@ -29,7 +29,8 @@ SAMPLE_VOXELS = 4000  # fewer than for a tensor, as each has more parameters to 
 class RefittingPrior(NeighbourPrior):
     """The denoiser for one field, of which it uses only the lattice."""
 
-    most_steps = 2
+    most_steps = 3
+    noise_share = 1.3  # tuned; the maps gain from more smoothing than the signal does
     # Tuned on benchmarks/denoised_kurtosis.py.
     rules = Rules(0.16, 23.0, 1000.0, 0.18, 0.18, 0.17, 0.02, 0.02, 0.05, 0.3)
 
@@ -51,7 +52,9 @@ class RefittingPrior(NeighbourPrior):
         self, strength: float, tick: Callable[[int], object]
     ) -> tuple[Gaussian, dict[str, Any]]:
         ending = {"noise_floor_corrected": self.likelihood.corrects_floor}
-        return self._rounds(self.alone(strength), strength, tick), ending
+        fits = self.alone(strength)
+        # The neighbours are unconstrained, so their word on how to become possible is not taken.
+        return Gaussian(self._rounds(fits, strength, tick).mean, fits.precision), ending
 
     def _renew(self, fits: Gaussian, estimate: np.ndarray, strength: float) -> None:
         work = partial(self.likelihood.fit, fits, estimate, 1, strength)
@@ -74,11 +77,12 @@ class Pilot:
             corrects = has_floor((root * samples.signal)[present], (root * means)[present])
         likelihood = replace(likelihood, corrects_floor=corrects)
         denoiser = RefittingPrior(field, threads, likelihood)
-        free = denoiser.alone(1).mean
-        is_there = denoiser.neighbours != np.arange(len(field))[:, None]
-        plain = samples.plain[denoiser.neighbours]
-        around = np.einsum("vk,vki->iv", is_there * denoiser.closeness, plain)
-        self.likelihood = replace(likelihood, prior=design.model.voxel_prior(free, around))
+        mean, precision = denoiser.alone(1)
+        near = denoiser.closeness * (denoiser.neighbours != np.arange(len(field))[:, None])
+        near /= np.maximum(near.sum(axis=1, keepdims=True), 1e-300)
+        around = np.einsum("vk,vki->vi", near, samples.plain[denoiser.neighbours])
+        prior = design.model.voxel_prior(mean.T, np.linalg.inv(as_matrices(precision)), around)
+        self.likelihood = replace(likelihood, prior=prior)
 
         examples = np.stack(list(made_up_noise(design, shell_residuals(fit)))).mT
         self.examples = examples * (fit.unit / noise)[:, None] / np.sqrt(self.weights + 1e-12)

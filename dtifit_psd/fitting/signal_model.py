@@ -81,11 +81,11 @@ class SignalModel:
         it turns rigidly. They are in the coordinates that are fitted under `distortion`."""
         return np.empty((1, 0, 0))
 
-    def voxel_prior(self, pilot: np.ndarray, around: np.ndarray) -> VoxelPrior | None:
-        """A prior for this scan, from some well-measured voxels' fits and their neighbours' means.
-
-        Both are (parameters, voxels).
-        """
+    def voxel_prior(
+        self, pilot: np.ndarray, covariance: np.ndarray, around: np.ndarray
+    ) -> VoxelPrior | None:
+        """A prior for this scan, from some well-measured voxels' unconstrained fits, (voxels,
+        parameters), with their covariances and their neighbours' means."""
         return None
 
     def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:

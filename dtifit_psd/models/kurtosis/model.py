@@ -68,10 +68,12 @@ class Model(SignalModel):
             return HARMONICS[None]
         return quartics.change_of_frame(distortion.mT) @ HARMONICS
 
-    def voxel_prior(self, pilot: np.ndarray, around: np.ndarray) -> VoxelPrior:
+    def voxel_prior(
+        self, pilot: np.ndarray, covariance: np.ndarray, around: np.ndarray
+    ) -> VoxelPrior | None:
         from dtifit_psd.models.kurtosis.prior import SameFibres
 
-        return SameFibres.of_scan(pilot, around)
+        return SameFibres.of_scan(pilot, covariance, around)
 
     def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:
         estimate, settings = Estimate.as_fitted(linear), self.settings
