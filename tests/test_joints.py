@@ -142,7 +142,7 @@ def test_volumes_are_chosen_by_any_iterable_but_not_by_flags():
 
 @pytest.mark.parametrize(
     ("words", "is_offered"),
-    [("", True), ("--solver short-step", False), ("--denoise tgv", False), ("--maps FA_sd", False)],
+    [("", True), ("--solver short-step", False), ("--denoise tgv", False), ("--maps FA_sd", True)],
 )
 def test_another_model_is_advised_only_where_it_would_be_accepted(tmp_path, words, is_offered):
     said = Fit(tmp_path, write_scan(tmp_path, *two_shells()[:3]), *words.split()).said

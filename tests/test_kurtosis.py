@@ -27,7 +27,6 @@ from support import (
     Fit,
     cli,
     load,
-    refusal,
     save,
     write_scan,
 )
@@ -152,11 +151,6 @@ def test_python_gives_the_commands_maps(tmp_path):
     result = dtifit_psd.fit(image(signal), BVALS, BVECS, model="dki", kurtosis_bound="monotone")
     for name in ("kurtosis", *SCALAR_MAPS):
         np.testing.assert_allclose(getattr(result, name.lower()), command[name], atol=1e-5)
-
-
-def test_error_bars_are_refused(tmp_path):
-    dwi = write_scan(tmp_path, image(model_signal(TENSOR, KURTOSIS)), BVALS, BVECS.T)
-    assert "error bars" in refusal(tmp_path, dwi, "--model", "dki", "--maps", "FA_sd")
 
 
 def test_the_demo_recovers_its_phantoms_kurtosis(tmp_path):

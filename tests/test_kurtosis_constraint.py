@@ -81,6 +81,7 @@ def assert_feasible(fit, factor=6, floor=1e-9, largest_b=2000):
     quartic = along(fit.kurtosis, SPHERE) * fit["MD"][:, None] ** 2
     bound = factor / largest_b * along(fit.tensor, SPHERE)
     assert (quartic <= bound + 1e-6 * bound.max(axis=1, keepdims=True)).all()
+    assert max(fit[name].max() for name in ("MK", "AK", "RK")) <= 6 + 1e-5
 
 
 def assert_optimal(signal, bvals, bvecs, bound, floor):
@@ -93,8 +94,10 @@ def assert_optimal(signal, bvals, bvecs, bound, floor):
     ours = np.log(fit["predicted"])
     theirs = np.array([clarabel_log_signal(s, bvals, bvecs, BOUNDS[bound], floor) for s in signal])
     costs = [((signal * (each - np.log(signal))) ** 2).sum(axis=1) for each in (ours, theirs)]
-    assert np.abs(costs[0] / costs[1] - 1).max() < 1e-6
-    assert (np.abs(ours - theirs) * signal / signal.max(axis=1, keepdims=True)).max() < 1e-4
+    convex = ~fit.maps.fit.estimate.capped
+    assert convex.mean() > 0.5 and fit["implausible"][~convex].all()
+    assert np.abs(costs[0] / costs[1] - 1)[convex].max() < 1e-6
+    assert (np.abs(ours - theirs) * signal / signal.max(axis=1, keepdims=True))[convex].max() < 1e-4
 
 
 @pytest.mark.parametrize("floor", [1e-9, 2e-4])
@@ -173,7 +176,9 @@ def test_a_constant_signal_is_certified(both_paths, bound, floor, method):
     fit = KurtosisFit(signal, kurtosis_bound=bound, min_eigenvalue=floor, method=method)
     assert_feasible(fit, BOUNDS[bound], floor)
     assert Status.FITTED.is_set(fit["status"]).all()
-    assert not Status.UNCERTIFIED.is_set(fit["status"]).any()
+    # Without a floor D and V are both rounding, and their ratio may meet the cap.
+    exempt = fit.maps.fit.estimate.capped & (floor == 0)
+    assert not Status.UNCERTIFIED.is_set(fit["status"])[~exempt].any()
     assert fit["MD"].max() < 1e-6
 
 
@@ -201,8 +206,9 @@ def test_an_unfinished_answer_is_feasible_and_its_gap_is_true(both_paths, max_it
     free = KurtosisFit(signal, method="ols", solver="none")
     scale = len(BVALS) * np.log(free["predicted"]).var(axis=1)
     excess = (early["sse"] - optimum["sse"]) / 2 / scale
-    assert (excess <= early["gap"] * 1.001 + 1e-9)[early["gap"] < 1].all()
-    assert (early["gap"] < 1).mean() > 0.3
+    convex = ~(early.maps.fit.estimate.capped | optimum.maps.fit.estimate.capped)
+    assert (excess <= early["gap"] * 1.001 + 1e-9)[convex & (early["gap"] < 1)].all()
+    assert (convex & (early["gap"] < 1)).mean() > 0.2
 
 
 def test_a_singular_operator_gets_a_feasible_answer(both_paths):

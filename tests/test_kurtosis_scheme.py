@@ -75,7 +75,7 @@ def test_the_tensor_fit_offers_the_model_and_selection_can_take_it_away(tmp_path
     assert "needs two shells" in refusal(tmp_path, dwi, "--model", "dki", "--bmax", 1000)
 
 
-@pytest.mark.parametrize("words", [("--denoise", "local"), ("--solver", "short-step")])
+@pytest.mark.parametrize("words", [("--denoise", "tgv"), ("--solver", "short-step")])
 def test_unsupported_options_are_refused(tmp_path, words):
     dwi = scan_with(tmp_path, *gradient_scheme(USUAL))
     assert "--model dki" in refusal(tmp_path, dwi, "--model", "dki", *words, status=2)

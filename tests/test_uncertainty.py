@@ -113,7 +113,7 @@ def test_maps_that_cannot_be_made_are_refused_by_name_and_left_out_of_all(tmp_pa
     assert "cannot denoise" in refusal(tmp_path, seven, "--denoise", "local")
     assert not Fit(tmp_path, seven, "--maps", "all").path("noise").exists()
 
-    denoised = SAMPLE / "dwi.nii.gz", "--denoise", "local", "--maps"
+    denoised = SAMPLE / "dwi.nii.gz", "--denoise", "tgv", "--maps"
     assert "fit without --denoise" in refusal(tmp_path, *denoised, "FA_sd")
     everything = Fit(tmp_path, *denoised, "all")
     assert everything.path("SNR").exists() and not everything.path("V1_cone").exists()

@@ -31,7 +31,7 @@ from dtifit_psd.uncertainty.residuals import Residuals, predicted_signal, sample
 NOISE_EXAMPLES = 3
 # The posterior takes the neighbours for independent evidence, so its deviations are multiplied by
 # these: for S0 and MD, and for the shape. Tuned on benchmarks/denoising.py.
-WIDENING = 1.17, 1.11
+WIDENING = 1.15, 1.1
 
 
 def to_fitted(design: Design, distortion: np.ndarray | None) -> np.ndarray:
@@ -124,9 +124,13 @@ def fitted_precision(triangles: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return inverse.mT @ as_matrices(triangles) @ inverse
 
 
-def posterior_rows(posterior: Gaussian, fit: VoxelFit) -> np.ndarray:
-    """For the error bars: the precision of the denoised `fit`, packed as by the solver."""
-    widening = np.repeat(WIDENING, (2, 5))
+def posterior_rows(posterior: Gaussian, fit: VoxelFit, strength: float) -> np.ndarray:
+    """For the error bars: the precision of the denoised `fit`, packed as by the solver.
+
+    The posterior takes the noise's variance for `strength` times what it is, which is undone here.
+    Only the shape keeps what a strength above 1 adds, to cover the anisotropy that is then lost.
+    """
+    widening = np.repeat(WIDENING / np.sqrt([strength, min(strength, 1)]), (2, 5))
     triangles = posterior.precision / as_triangles(np.outer(widening, widening)[None])
     return sym.pack(fitted_precision(triangles, to_fitted(fit.design, fit.chunk.distortion))).T
 

@@ -32,7 +32,18 @@ class RefittingPrior(NeighbourPrior):
     most_steps = 3
     noise_share = 1.3  # tuned; the maps gain from more smoothing than the signal does
     # Tuned on benchmarks/denoised_kurtosis.py.
-    rules = Rules(0.16, 23.0, 1000.0, 0.18, 0.18, 0.17, 0.02, 0.02, 0.05, 0.3)
+    rules = Rules(
+        own_weight=0.16,
+        edge=23.0,
+        deviatoric_edge=16.0,
+        sharpening=0.07,
+        deviatoric_sharpening=1.1,
+        spread_share=0.17,
+        widening=0.002,
+        deviatoric_widening=0.3,
+        anisotropy_variance=0.0,
+        kept_covariance=0.3,
+    )
 
     def __init__(self, field: Field, threads: Threads, likelihood: SampleLikelihood) -> None:
         super().__init__(field, threads)
@@ -74,7 +85,8 @@ class Pilot:
             free = RefittingPrior(field, threads, likelihood).alone(1).mean
             root, present = np.sqrt(self.weights), self.weights > 0
             means = likelihood.expected(samples, free.T)[0]
-            corrects = has_floor((root * samples.signal)[present], (root * means)[present])
+            spare = max(1 - len(free) / samples.signal.shape[1], 0.1)
+            corrects = has_floor((root * samples.signal)[present], (root * means)[present], spare)
         likelihood = replace(likelihood, corrects_floor=corrects)
         denoiser = RefittingPrior(field, threads, likelihood)
         mean, precision = denoiser.alone(1)

@@ -127,6 +127,7 @@ def refine(
         linear = _gauss_newton_fit(model, matrix, now, least_weight[now.voxels])
         linear.coefficients[:] = now.coefficients
         held = model.constrain(linear, select(floor.T, now.voxels).T)
+        assert held.capped is not None
         crossed = np.flatnonzero(held.capped)
         start.coefficients[:, now.voxels[crossed]] = held.coefficients[:, crossed]
         start.capped[now.voxels[crossed]] = True

@@ -145,7 +145,7 @@ def _denoise(
         rows["status"] = plain.status[None] & ~OF_THE_CONSTRAINT | fit.status & OF_THE_CONSTRAINT
         del rows["unconstrained"]  # it stays that of the samples, by which they are judged
         if "posterior" in kept:
-            rows["posterior"] = posterior_rows(posterior, fit)
+            rows["posterior"] = posterior_rows(posterior, fit, denoised.outcome["strength"])
         for name, values in rows.items():
             kept[name][:, which[sound]] = values[:, sound]
         if "capped" in rows:  # it is the denoised fit that a cap holds, or does not

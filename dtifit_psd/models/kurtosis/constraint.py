@@ -29,6 +29,7 @@ LARGEST_KURTOSIS = 6.0  # chosen: hardly any tissue has more, in any direction
 # Chosen. The first tangent is taken where no eigenvalue is below this share of c, since one at zero
 # would allow no V however D grew. The rounds end when D changes by under TANGENT_SETTLED of itself.
 FIRST_TANGENT, TANGENT_SETTLED, MOST_TANGENTS = 0.025, 0.15, 6
+TANGENT_GAP = 1e-4  # in place of ATTAINABLE_GAP, since a tangent is less exact than that
 PROOF_GOAL = Goal(1e-10, 0.1, 30)  # enough to tell whether a form needs any move
 
 
@@ -142,9 +143,13 @@ class _Problems:
 
     def cap(self, which: np.ndarray) -> None:
         """Impose the cap too, on voxels that have been solved without it."""
-        least = FIRST_TANGENT * self.slope * sym.identity(3)
-        tangent = least + sym.clip_eigenvalues(self.answers.x[which, TENSOR] - least)
-        self.answers.capped[which] = True
+        answers, capped = self.answers, which
+        before, answers.capped[which] = answers.x[which], True
+        # At this diffusivity V would be within the cap in every direction.
+        enough = np.sqrt(np.abs(before[:, QUARTIC]).sum(axis=1) / LARGEST_KURTOSIS)
+        least = np.outer(np.minimum(enough, FIRST_TANGENT * self.slope), sym.identity(3))
+        tangent = least + sym.clip_eigenvalues(before[:, TENSOR] - least)
+        self.goal = self.goal._replace(relative=TANGENT_GAP)
         for _ in range(MOST_TANGENTS):
             if not which.size:
                 break
@@ -153,6 +158,9 @@ class _Problems:
             change = whitening @ sym.unpack(reached - tangent) @ whitening.mT
             is_moving = np.linalg.norm(change, axis=(1, 2)) > TANGENT_SETTLED
             which, tangent = which[is_moving], reached[is_moving]
+        lost = ~np.isfinite(answers.x[capped]).all(axis=1)
+        before[:, TENSOR] += np.outer(enough, sym.identity(3))
+        answers.x[capped[lost]], answers.moved[capped[lost]] = before[lost], True
 
 
 def _gram_matrices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

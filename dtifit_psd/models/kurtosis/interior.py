@@ -70,7 +70,8 @@ class _Problems(NamedTuple):
 
     def part(self, which: np.ndarray) -> "_Problems":
         own = self.forms[which], self.response[which], self.quadratic[which]
-        return _Problems(self.cones, sym.select(self.to_forms, which), *own)
+        to_forms = self.to_forms if len(self.to_forms) == 1 else self.to_forms[which]
+        return _Problems(self.cones, to_forms, *own)
 
 
 @dataclass

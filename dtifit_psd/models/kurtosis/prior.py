@@ -16,8 +16,8 @@ from dtifit_psd.fitting.tensors import BASIS
 D0, D2, V2, V4 = 1, slice(2, 7), slice(8, 13), slice(13, 22)
 # Tuned on benchmarks/denoised_kurtosis.py. In powers of the scan's MD: how far the two factors vary
 # between voxels, and the least that is left over in each harmonic.
-SLOPE_SPREAD, SQUARE_FACTOR, SQUARE_SPREAD = 0.25, 1.0, 1.0
-LEFT_IN_V2, LEFT_IN_V4 = 0.15, 0.11
+SLOPE_SPREAD, SQUARE_FACTOR, SQUARE_SPREAD = 0.25, 0.65, 0.9
+LEFT_IN_V2, LEFT_IN_V4 = 0.15, 0.2
 SLOPES = -0.5, 2.5  # chosen, likewise. Brains have 0.7 to 1.4, and Gaussian diffusion has 0
 LOOSENINGS = np.geomspace(1, 100, 41)
 LEAST_MD = 0.05  # times b; chosen
