@@ -134,4 +134,3 @@ def test_a_denoised_tensors_intervals_hold_the_truth():
         assert np.mean((np.abs(result.map(name) - truth.map(name)) < 1.96 * errors)[tract]) > 0.88
         weak_errors = weak.map(f"{name}_sd") / plain.map(f"{name}_sd")
         assert np.median(weak_errors) == pytest.approx(1.1, abs=0.1)
-    assert np.median(result.md_sd / plain.md_sd) < 0.9

@@ -25,7 +25,7 @@ SPHERE = spread_directions(1000)
 
 
 def thin_tracts(count):
-    tensors = tensors_with((1.7e-3, 2e-4, 1e-4), count, np.random.default_rng(0))
+    tensors = tensors_with((1.7e-3, 1e-4, 5e-5), count, np.random.default_rng(0))
     return with_noise(signal_of(tensors, BVALS, BVECS), 50)
 
 
@@ -42,15 +42,15 @@ def test_the_cap_changes_only_the_voxels_that_break_it(both_paths, monkeypatch, 
         model, "constrain_kurtosis", lambda *a, **_: constraint.constrain_kurtosis(*a)
     )
     free = KurtosisFit(signal, kurtosis_bound=bound)
-    held, before = capped["implausible"] > 0, largest_kurtosis(free)
-    assert 5 < held.sum() < 55 and held[before > 6].all() and not held[before < 5.7].any()
-    assert largest_kurtosis(capped).max() <= 6 + 1e-6
+    held, before = capped["implausible"] > 0, np.max([free[n] for n in ("MK", "AK", "RK")], 0)
+    assert 5 < held.sum() < 55 and np.array_equal(held, before > 6)
+    assert largest_kurtosis(capped)[held].max() <= 6 + 1e-6
     for name in ("MK", "tensor", "status", "gap"):
         np.testing.assert_array_equal(capped[name][~held], free[name][~held])
 
 
 def test_a_capped_fit_is_as_good_as_scipy_finds_on_sampled_directions():
-    signal = thin_tracts(20)
+    signal = thin_tracts(60)
     fit = KurtosisFit(signal, method="wls")
     b, directions = BVALS[:, None] / 1e3, spread_directions(300)
     columns = [b**0, b * b / 6 * quartics.monomials_at(BVECS), -b * outer_products(BVECS)]
@@ -73,11 +73,13 @@ def test_a_capped_fit_is_as_good_as_scipy_finds_on_sampled_directions():
 
 
 @pytest.mark.parametrize("method", ["ols", "wls", "iwls", "robust", "nlls"])
-def test_dark_voxels_and_lost_references_give_bounded_maps(method):
+@pytest.mark.parametrize("deviation", [0, 0.15])
+def test_dark_voxels_and_lost_references_give_bounded_maps(method, deviation):
     rng = np.random.default_rng(0)
     signal = model_signal(*known_tissue(300)) * rng.uniform(0, 0.05, (300, 1))
     signal += rng.normal(0, 8, signal.shape)
     signal[:, BVALS == 0] -= rng.uniform(0, 30, (300, 1))
-    result = dtifit_psd.fit(signal, BVALS, BVECS, model="dki", method=method)
+    field = rng.normal(0, deviation, (300, 9)) if deviation else None
+    result = dtifit_psd.fit(signal, BVALS, BVECS, model="dki", method=method, grad_dev=field)
     assert max(result.mk.max(), result.ak.max(), result.rk.max()) <= 6 + 1e-5
     assert (result.s0 <= 3 * signal.max(axis=1)).all()

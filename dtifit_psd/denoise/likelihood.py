@@ -30,8 +30,8 @@ from dtifit_psd.uncertainty.residuals import Residuals, predicted_signal, sample
 
 NOISE_EXAMPLES = 3
 # The posterior takes the neighbours for independent evidence, so its deviations are multiplied by
-# these: for S0 and MD, and for the shape. Tuned on benchmarks/denoising.py.
-WIDENING = 1.15, 1.1
+# this. Tuned on simulations of five brains, as in benchmarks/denoising.py.
+WIDENING = 1.11
 
 
 def to_fitted(design: Design, distortion: np.ndarray | None) -> np.ndarray:
@@ -127,11 +127,10 @@ def fitted_precision(triangles: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def posterior_rows(posterior: Gaussian, fit: VoxelFit, strength: float) -> np.ndarray:
     """For the error bars: the precision of the denoised `fit`, packed as by the solver.
 
-    The posterior takes the noise's variance for `strength` times what it is, which is undone here.
-    Only the shape keeps what a strength above 1 adds, to cover the anisotropy that is then lost.
+    The posterior takes the noise's variance for `strength` times what it is. That is undone below
+    1, and kept above it, where it covers the detail that is lost.
     """
-    widening = np.repeat(WIDENING / np.sqrt([strength, min(strength, 1)]), (2, 5))
-    triangles = posterior.precision / as_triangles(np.outer(widening, widening)[None])
+    triangles = posterior.precision * (min(strength, 1) / WIDENING**2)
     return sym.pack(fitted_precision(triangles, to_fitted(fit.design, fit.chunk.distortion))).T
 
 
@@ -156,4 +155,6 @@ def denoised_fit(
         coefficients, coupling = coefficients[1:], coupling[:, :0]
     linear = LinearFit(coefficients, (operators + operators.mT) / 2, coupling, None)
     unconstrained = Unconstrained(linear, unit, np.zeros(len(unit), bool))
-    return finish(chunk, unconstrained, design.model.constrain(linear, chunk.floor))
+    return finish(
+        chunk, unconstrained, design.model.constrain(linear, chunk.floor, chunk.distortion)
+    )

@@ -10,9 +10,8 @@ from dtifit_psd.fitting.constraint import Estimate
 from dtifit_psd.fitting.least_squares import LinearFit, select_voxels, weighted_fit
 from dtifit_psd.fitting.samples import Observations
 from dtifit_psd.fitting.settings import EstimatorSettings
-from dtifit_psd.fitting.signal_model import SignalModel
+from dtifit_psd.fitting.signal_model import SignalModel, constrain_some
 from dtifit_psd.fitting.status import Status
-from dtifit_psd.solver.symmetric import select
 
 MOST_STEPS = 50
 MOST_HALVINGS = 12
@@ -98,11 +97,12 @@ def refine(
     floor: np.ndarray,
     settings: EstimatorSettings,
     model: SignalModel | None = None,
+    distortion: np.ndarray | None = None,
 ) -> None:
     """Improve `start`, a constrained fit of the design `matrix` (volumes, columns), in place.
 
-    `floor` is as for `constrain`. No voxel's residual rises, and every point of the line search
-    meets a convex constraint. A voxel that does not settle is flagged.
+    `floor` and `distortion` are as for `constrain`. No step raises a voxel's residual, and every
+    point of the line search meets a convex constraint. A voxel that does not settle is flagged.
     """
     least_weight = np.maximum(observations.least_weight * np.ones(len(observations.unit)), DAMPING)
     # Among zeros the optimum can lie at infinity; changes far below the resolution end the chase.
@@ -114,7 +114,7 @@ def refine(
         if not now.voxels.size:
             break
         linear = _gauss_newton_fit(model, matrix, now, least_weight[now.voxels])
-        target = model.constrain(linear, select(floor.T, now.voxels).T)
+        target = constrain_some(model, linear, floor, distortion, now.voxels)
         full_step = now.moved_to(log_signal, target.coefficients)
         change = _misfit(full_step.predicted, now.predicted, now.sample_weights)
         moving = change > SETTLED * now.misfit + negligible[now.voxels]
@@ -126,7 +126,7 @@ def refine(
         now = _first_iterate(log_signal, observations, start)
         linear = _gauss_newton_fit(model, matrix, now, least_weight[now.voxels])
         linear.coefficients[:] = now.coefficients
-        held = model.constrain(linear, select(floor.T, now.voxels).T)
+        held = constrain_some(model, linear, floor, distortion, now.voxels)
         assert held.capped is not None
         crossed = np.flatnonzero(held.capped)
         start.coefficients[:, now.voxels[crossed]] = held.coefficients[:, crossed]

@@ -14,6 +14,7 @@ from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.gradients.directions import outer_products
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.notes import Notes
+from dtifit_psd.solver.symmetric import select
 
 
 def tensor_columns(table: GradientTable) -> np.ndarray:
@@ -88,8 +89,13 @@ class SignalModel:
         parameters), with their covariances and their neighbours' means."""
         return None
 
-    def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:
-        """The possible coefficients nearest to `linear`, as `constraint.constrain` describes."""
+    def constrain(
+        self, linear: LinearFit, floor: np.ndarray, distortion: np.ndarray | None = None
+    ) -> Estimate:
+        """The possible coefficients nearest to `linear`, as `constraint.constrain` describes.
+
+        `distortion` is a chunk's, for a limit that depends on the frame.
+        """
         return constrain(linear, floor, self.settings)
 
     def fit(self, matrix: np.ndarray, observations: Any, floor: np.ndarray) -> Estimate:
@@ -102,3 +108,15 @@ class SignalModel:
     def is_implausible(self, coefficients: np.ndarray) -> np.ndarray | bool:
         """Where fitted coefficients mean nothing, for a reason of this model's own."""
         return False
+
+
+def constrain_some(
+    model: SignalModel,
+    linear: LinearFit,
+    floor: np.ndarray,
+    distortion: np.ndarray | None,
+    voxels: np.ndarray,
+) -> Estimate:
+    """`linear` is of these `voxels` alone, and `floor` and `distortion` are the whole chunk's."""
+    own = None if distortion is None else distortion[voxels]
+    return model.constrain(linear, select(floor.T, voxels).T, own)

@@ -10,14 +10,14 @@ import numpy as np
 from dtifit_psd.fitting import tensors
 from dtifit_psd.fitting.chunk import Chunk
 from dtifit_psd.fitting.constraint import Estimate
-from dtifit_psd.fitting.design import Design, constrain_model
+from dtifit_psd.fitting.design import Design
 from dtifit_psd.fitting.diffusivities import VOXEL_MD
 from dtifit_psd.fitting.estimators import Unconstrained, fit_unconstrained
 from dtifit_psd.fitting.least_squares import select_voxels, weighted_fit
 from dtifit_psd.fitting.samples import Observations, Stored, observe
+from dtifit_psd.fitting.signal_model import constrain_some
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.fitting.tensors import LOG_S0_COLUMN, TENSOR_COLUMNS
-from dtifit_psd.solver.symmetric import select
 
 if TYPE_CHECKING:
     from dtifit_psd.fitting.robust.mixture import Rates
@@ -124,13 +124,14 @@ def _estimate(chunk: Chunk) -> tuple[Chunk, Unconstrained | Observations, Estima
     if not model.spec.is_log_linear:
         return chunk, chunk.observations, model.fit(chunk.matrix, chunk.observations, chunk.floor)
     chunk, unconstrained = fit_unconstrained(chunk)
-    estimate = constrain_model(unconstrained.linear, chunk.floor, design)
+    estimate = model.constrain(unconstrained.linear, chunk.floor, chunk.distortion)
     if estimate.capped is not None and design.fits_s0:
         _hold_s0(chunk, estimate, estimate.capped)
     if design.settings.method == "nlls":
         from dtifit_psd.fitting.nonlinear import refine
 
-        refine(chunk.matrix, chunk.observations, estimate, chunk.floor, design.settings, model)
+        problem = chunk.matrix, chunk.observations, estimate, chunk.floor
+        refine(*problem, design.settings, model, chunk.distortion)
     return chunk, unconstrained, estimate
 
 
@@ -146,7 +147,7 @@ def _hold_s0(chunk: Chunk, estimate: Estimate, capped: np.ndarray) -> None:
     seen.log_signal[design.reference], seen.measured_weights[design.reference] = 0, 1
     samples = seen.log_signal, seen.measured_weights, seen.sample_weights
     linear = weighted_fit(chunk.matrix, *samples, constrained_columns=count)
-    held = constrain_model(linear, select(chunk.floor.T, voxels).T, design)
+    held = constrain_some(design.model, linear, chunk.floor, chunk.distortion, voxels)
     weights = np.ones_like(seen.signal) if seen.sample_weights is None else seen.sample_weights
     sound = held.succeeded & weights[design.reference].any(axis=0)
     voxels = voxels[sound]

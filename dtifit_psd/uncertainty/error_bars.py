@@ -114,7 +114,7 @@ class ErrorBars:
         samples = np.empty((len(CORNERS), len(names), len(fit.fitted)))
         for sample, step in zip(samples, self._displacements(), strict=True):
             displaced = LinearFit(centre + step, operators, no_coupling, None)
-            estimate = model.constrain(displaced, fit.chunk.floor)
+            estimate = model.constrain(displaced, fit.chunk.floor, fit.chunk.distortion)
             maps = Maps(replace(fit, estimate=estimate), Orientation())
             sample[:] = [model.recipes[name.removesuffix(SUFFIX)](maps) for name in names]
         return dict(zip(names, samples.std(axis=0), strict=True))

@@ -3,9 +3,10 @@
 Most voxels need only V ≥ 0, so that is imposed first. The whole problem is solved where the
 answer cannot be shown to satisfy the rest. An unknown x is V's 15 coefficients and then D's six.
 
-The cap, V(g) ≤ 6·D(g)², is not convex. Where the answer breaks it, D² is replaced by its tangent
-at that answer, 2·D₀·D − D₀², which is never greater. That problem is convex, and is solved again
-about each answer in turn (the convex-concave procedure), so its end is a local optimum.
+Where MK, AK or RK is then above 6, the voxel is solved again under the cap V(g) ≤ 6·D(g)². That is
+not convex, so D² is replaced by its tangent at the last answer, 2·D₀·D − D₀², which is never
+greater. This is repeated (the convex-concave procedure), and ends near a local optimum. Noise takes
+single directions of many sound tracts above 6, so those alone do not call for the cap.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from dtifit_psd.fitting import quartics, tensors
 from dtifit_psd.models.kurtosis.cones import CONES, is_definite
 from dtifit_psd.models.kurtosis.interior import Goal, project
+from dtifit_psd.models.kurtosis.maps import KurtosisMaps
 from dtifit_psd.solver import symmetric as sym
 
 QUARTIC, TENSOR = slice(0, quartics.TERMS), slice(quartics.TERMS, None)
@@ -25,12 +27,11 @@ BOUND_FACTORS = {"decay": 6.0, "monotone": 3.0}
 ATTAINABLE_GAP = 1e-7
 AIM = 0.4  # of the gap allowed, which leaves room for making the answer exactly feasible
 MOST_ITERATIONS = 100  # about ten are usual, so a voxel that takes these has stalled
-LARGEST_KURTOSIS = 6.0  # chosen: hardly any tissue has more, in any direction
+LARGEST_KURTOSIS = 6.0  # chosen: about twice the RK of the densest tracts
 # Chosen. The first tangent is taken where no eigenvalue is below this share of c, since one at zero
 # would allow no V however D grew. The rounds end when D changes by under TANGENT_SETTLED of itself.
 FIRST_TANGENT, TANGENT_SETTLED, MOST_TANGENTS = 0.025, 0.15, 6
 TANGENT_GAP = 1e-4  # in place of ATTAINABLE_GAP, since a tangent is less exact than that
-PROOF_GOAL = Goal(1e-10, 0.1, 30)  # enough to tell whether a form needs any move
 
 
 class Constrained(NamedTuple):
@@ -182,26 +183,27 @@ def _combined(basis: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.tensordot(basis, x, (0, 1)).T
 
 
-def _breaks_cap(x: np.ndarray, slope: float) -> np.ndarray:
-    """The positions of those x, within the other bounds, whose kurtosis is anywhere above the cap.
+def _breaks_cap(x: np.ndarray, slope: float, distortion: np.ndarray | None) -> np.ndarray:
+    """The positions of those x, within the other bounds, whose MK, AK or RK is above the cap.
 
-    Each of three tests clears most of what the one before has left, and costs more.
+    Two quicker tests clear most voxels first, by showing that no direction is.
     """
     tensor = x[:, TENSOR].T
     which = np.flatnonzero(~tensors.is_definite(tensor, slope / LARGEST_KURTOSIS))
-    which = which[np.isfinite(x[which, 0])]
     products = tensor[:, None, which] * tensor[None, :, which]
     room = _combined(LARGEST_KURTOSIS * SQUARE_GRAM, products.reshape(36, -1).T)
     which = which[~is_definite(room - _combined(QUARTIC_GRAM, x[which, QUARTIC]))]
-    which = which[x[which, QUARTIC].any(axis=1)]
+    which = which[np.isfinite(x[which, 0])]
     if not which.size:
         return which
-    # In the frame where D is the identity, the form is the cap less the kurtosis itself.
-    kurtosis = quartics.transformed(x[which, QUARTIC].T, sym.whitening(x[which, TENSOR])).T
-    forms = quartics.ISOTROPIC - kurtosis / LARGEST_KURTOSIS
-    identity, shared = np.eye(x.shape[1]), np.zeros_like(which)
-    found = project(identity[None], shared, identity[QUARTIC], forms, PROOF_GOAL)
-    return which[found.moments.any(axis=1)]
+    quartic, tensor = x[which, QUARTIC].T, tensor.take(which, axis=1)
+    if distortion is not None:
+        back = np.linalg.inv(distortion[which]).mT
+        quartic, tensor = quartics.transformed(quartic, back), tensors.congruence(tensor, back)
+    maps = KurtosisMaps(quartic, *tensors.eigensystem(tensor))
+    largest = np.max([maps.mean(), maps.axial(), maps.radial()], axis=0)
+    # The maps are 0 at an eigenvalue of zero, but storing the tensor raises that a little.
+    return which[(largest > LARGEST_KURTOSIS) | (maps.evals[2] <= 0) & quartic.any(axis=0)]
 
 
 @np.errstate(all="ignore")
@@ -213,11 +215,13 @@ def constrain_kurtosis(
     tol: float,
     max_iter: int,
     capped: bool = False,
+    distortion: np.ndarray | None = None,
 ) -> Constrained:
     """The feasible x nearest to `fitted`, (voxels, 21), in the norm of each voxel's operator.
 
     `operators` is (voxels or 1, 21, 21), `floor` is (voxels or 1, 6) and `slope` is c. A voxel
-    whose fit is NaN stays NaN. `max_iter` holds for each stage.
+    whose fit is NaN stays NaN. `max_iter` holds for each stage. The cap is imposed if `capped`, and
+    judged in the frame without the gradient field's `distortion`.
     """
     goal = Goal(tol, ATTAINABLE_GAP, min(max_iter, MOST_ITERATIONS))
     problems = _Problems(operators, fitted, floor, slope, goal)
@@ -232,7 +236,7 @@ def constrain_kurtosis(
     which = np.flatnonzero(solvable & ~settled)
     problems.solve(which, problems.bounds(which, FLOOR.stop))
     if capped:
-        problems.cap(_breaks_cap(answers.x, slope))
+        problems.cap(_breaks_cap(answers.x, slope, distortion))
 
     # An operator that is singular but for rounding leaves no iterate. Give up on the kurtosis.
     unsolved = ~np.isfinite(answers.x).all(axis=1) | ~(problems.scale >= 0)

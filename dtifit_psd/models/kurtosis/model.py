@@ -75,15 +75,16 @@ class Model(SignalModel):
 
         return SameFibres.of_scan(pilot, covariance, around)
 
-    def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:
+    def constrain(
+        self, linear: LinearFit, floor: np.ndarray, distortion: np.ndarray | None = None
+    ) -> Estimate:
         estimate, settings = Estimate.as_fitted(linear), self.settings
         if not settings.constrained:
             return estimate
         fitted = linear.coefficients[-self.constrained_count :].T.copy()
         slope = BOUND_FACTORS[settings.kurtosis_bound] / self.largest_b
-        answers = constrain_kurtosis(
-            linear.operators, fitted, floor.T, slope, settings.tol, settings.max_iter, capped=True
-        )
+        problem = linear.operators, fitted, floor.T, slope, settings.tol, settings.max_iter
+        answers = constrain_kurtosis(*problem, capped=True, distortion=distortion)
         moved = np.flatnonzero(answers.moved)
         linear.move(moved, answers.x[moved])
         estimate.note_solved(
