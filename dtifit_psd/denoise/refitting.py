@@ -30,7 +30,7 @@ class RefittingPrior(NeighbourPrior):
     """The denoiser for one field, of which it uses only the lattice."""
 
     most_steps = 3
-    noise_share = 1.3  # tuned; the maps gain from more smoothing than the signal does
+    noise_share = 1.1  # tuned; the maps gain from more smoothing than the signal does
     # Tuned on benchmarks/denoised_kurtosis.py.
     rules = Rules(
         own_weight=0.16,
