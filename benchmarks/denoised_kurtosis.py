@@ -85,6 +85,7 @@ def main(parts: tuple[str, ...], work: Path, jobs: int) -> None:
         show(accuracy.between_halves(cache, targets))
         show(accuracy.small_lesions(brains[-1]))
         show(accuracy.error_bars(brains[0], targets))
+        show(accuracy.refused_error_bars(brains[0]))
     if "speed" in parts or not parts:
         speed(work, jobs, targets)
     print(targets)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from denoising_accuracy import DENSE_FA, REPEATS, SNRS, WHITE_MATTER_FA, boxes, interior
@@ -13,7 +14,9 @@ from denoising_peers import PEERS, denoised_by
 from measure import SHARED, Targets, table
 
 from dtifit_psd import FitResult
+from dtifit_psd.denoise.refitting import RefittingPrior
 from dtifit_psd.fitting import quartics
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.phantom import gradient_scheme, rician
 
 BVALS, BVECS = gradient_scheme({0: 6, 1000: 30, 2000: 30})
@@ -191,3 +194,22 @@ def error_bars(brain: Brain, targets: Targets) -> str:
         targets.at_most(f"SNR {snr}: worst miss of a standard error", miss, 0.2)
         rows.append([snr, *(f"{ratio:.2f}" for ratio in ratios)])
     return table(["SNR", *(f"`{name}_sd`" for name in names)], rows)
+
+
+def refused_error_bars(brain: Brain) -> str:
+    """What the posterior's 95% intervals would hold in white matter, were they not refused."""
+
+    def run(self, strength, tick):
+        return self._rounds(self.alone(strength), strength, tick), {}
+
+    white, rows = brain.tissue & (brain.truth.fa > WHITE_MATTER_FA), []
+    with (
+        mock.patch.object(RefittingPrior, "run", run),
+        mock.patch.object(FitSettings, "lacks", return_value=None),
+    ):
+        for snr in SNRS:
+            found = fit(brain.noisy(snr), denoise="local", denoise_strength=1)
+            apart = {name: np.abs(found.map(name) - brain.truth.map(name)) for name in GOALS}
+            held = [(apart[name] <= 1.96 * found.map(f"{name}_sd"))[white] for name in GOALS]
+            rows.append([snr, *(f"{each.mean():.0%}" for each in held)])
+    return table(["Denoised, at SNR", *GOALS], rows)

@@ -31,7 +31,7 @@ from dtifit_psd.uncertainty.residuals import Residuals, predicted_signal, sample
 NOISE_EXAMPLES = 3
 # The posterior takes the neighbours for independent evidence, so its deviations are multiplied by
 # this. Tuned on simulations of five brains, as in benchmarks/denoising.py.
-WIDENING = 1.11
+WIDENING = 1.14
 
 
 def to_fitted(design: Design, distortion: np.ndarray | None) -> np.ndarray:
