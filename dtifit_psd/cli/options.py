@@ -125,7 +125,8 @@ fit_options = group(
     _setting(
         "--noise-floor",
         Named(NOISE_FLOORS),
-        "For denoised kurtosis: allow for the noise floor of magnitude images. auto does so "
+        f"With --denoise and {' or '.join(s.name for s in REGISTRY if s.denoises_samples)}: "
+        "allow for the noise floor of magnitude images. auto does so "
         "where the scan still has one.",
     ),
     _setting("--method", Named(METHODS), "The estimator. Use robust for scans with dropout."),

@@ -24,6 +24,9 @@ from dtifit_psd.uncertainty.residuals import shell_residuals
 BLOCK_VOXELS = 504  # their matrices stay in the cache
 FIRST_STEPS = 2  # without neighbours, who would pass on the bias of the plain fit
 SAMPLE_VOXELS = 4000  # fewer than for a tensor, as each has more parameters to judge by
+# The most that is chosen for a scan that contradicts the model's prior. Its fits are then far from
+# possible ones, and the fitted signal is no guide to the maps. Tuned on two series of unequal gain.
+WARY_STRENGTH = 0.6
 
 
 class RefittingPrior(NeighbourPrior):
@@ -31,7 +34,7 @@ class RefittingPrior(NeighbourPrior):
 
     most_steps = 3
     noise_share = 1.1  # tuned; the maps gain from more smoothing than the signal does
-    # Tuned on benchmarks/denoised_kurtosis.py.
+    # Tuned on mixtures of compartments fitted to three brains, at SNR 10 and 20.
     rules = Rules(
         own_weight=0.16,
         edge=23.0,
@@ -94,7 +97,10 @@ class Pilot:
         near /= np.maximum(near.sum(axis=1, keepdims=True), 1e-300)
         around = np.einsum("vk,vki->vi", near, samples.plain[denoiser.neighbours])
         prior = design.model.voxel_prior(mean.T, np.linalg.inv(as_matrices(precision)), around)
-        self.likelihood = replace(likelihood, prior=prior)
+        if prior is None and design.settings.noise_floor == "auto":
+            corrects = False  # the correction rests on the model, which this scan contradicts
+        self.likelihood = replace(likelihood, corrects_floor=corrects, prior=prior)
+        self.most_strength = np.inf if prior else WARY_STRENGTH
 
         examples = np.stack(list(made_up_noise(design, shell_residuals(fit)))).mT
         self.examples = examples * (fit.unit / noise)[:, None] / np.sqrt(self.weights + 1e-12)

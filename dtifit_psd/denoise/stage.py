@@ -100,6 +100,7 @@ def denoise(
         return Denoised(tissue, field.fits, outcome)
     denoiser: Denoiser
     risk: Callable[[float], float]
+    most = np.inf
     if plain_fit and design.model.spec.denoises_samples:
 
         def read(block: slice) -> Samples:
@@ -108,7 +109,7 @@ def denoise(
         sample = sample_of(field, SAMPLE_VOXELS)
         pilot = Pilot(field.part(sample), threads, plain_fit(tissue[sample]), noise[tissue[sample]])
         denoiser = RefittingPrior(field, threads, replace(pilot.likelihood, read=read))
-        risk = pilot.risk
+        risk, most = pilot.risk, pilot.most_strength
     else:
         sample = sample_of(field)
         scores = scores[:, tissue[sample]] * per_variance[tissue[sample]]
@@ -121,7 +122,7 @@ def denoise(
         )
     if strength is None:
         with bar("Choosing the strength", MOST_TRIALS, "trial") as tick:
-            strength = outcome["strength"] = least_risk(risk, tick)
+            strength = outcome["strength"] = min(least_risk(risk, tick), most)
     del risk
     with bar("Denoising", denoiser.most_steps, "step") as tick:
         posterior, ending = denoiser.run(strength, tick)
