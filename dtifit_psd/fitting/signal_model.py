@@ -1,7 +1,7 @@
 """All that the estimators, the error bars and the denoisers may ask of a model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,11 +14,20 @@ from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.gradients.directions import outer_products
 from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.notes import Notes
+from dtifit_psd.solver.symmetric import select
 
 
 def tensor_columns(table: GradientTable) -> np.ndarray:
     """−b·ggᵀ, (volumes, 6): what each of a tensor's coordinates adds to the log signal."""
     return -table.bvals[:, None] * outer_products(table.bvecs)
+
+
+class VoxelPrior(Protocol):
+    """What is likely within one voxel, in the parameters of denoise/field.py."""
+
+    def __call__(self, estimate: np.ndarray, precision: np.ndarray, weight: float) -> np.ndarray:
+        """Add `weight` times its precision about `estimate`, (voxels, parameters), to `precision`,
+        (voxels, parameters, parameters). Returns as many times its log density's gradient."""
 
 
 class SignalModel:
@@ -32,6 +41,10 @@ class SignalModel:
     recipes: dict[str, Callable[[Any], np.ndarray]]  # each map's rows, from a chunk's `Maps`
     constrained_count = TENSOR_SIZE  # the last columns, on which the constraint acts
     conventions = Conventions()
+    # Of the further coefficients, which are the constrained ones before the tensor's: the power of
+    # b that makes them pure numbers, and the sizes of the blocks of `further_basis`.
+    further_power = 0
+    further_blocks: tuple[int, ...] = ()
 
     def __init__(self, settings: EstimatorSettings, largest_b: float = 0.0) -> None:
         self.settings, self.largest_b = settings, largest_b
@@ -64,8 +77,25 @@ class SignalModel:
         """The Jacobian of `log_signal`: (volumes, columns), or one such for each voxel."""
         return matrix
 
-    def constrain(self, linear: LinearFit, floor: np.ndarray) -> Estimate:
-        """The possible coefficients nearest to `linear`, as `constraint.constrain` describes."""
+    def further_basis(self, distortion: np.ndarray | None) -> np.ndarray:
+        """Columns (voxels or 1, further, further) in blocks that a rotation does not mix, and that
+        it turns rigidly. They are in the coordinates that are fitted under `distortion`."""
+        return np.empty((1, 0, 0))
+
+    def voxel_prior(
+        self, pilot: np.ndarray, covariance: np.ndarray, around: np.ndarray
+    ) -> VoxelPrior | None:
+        """A prior for this scan, from some well-measured voxels' unconstrained fits, (voxels,
+        parameters), with their covariances and their neighbours' means."""
+        return None
+
+    def constrain(
+        self, linear: LinearFit, floor: np.ndarray, distortion: np.ndarray | None = None
+    ) -> Estimate:
+        """The possible coefficients nearest to `linear`, as `constraint.constrain` describes.
+
+        `distortion` is a chunk's, for a limit that depends on the frame.
+        """
         return constrain(linear, floor, self.settings)
 
     def fit(self, matrix: np.ndarray, observations: Any, floor: np.ndarray) -> Estimate:
@@ -78,3 +108,15 @@ class SignalModel:
     def is_implausible(self, coefficients: np.ndarray) -> np.ndarray | bool:
         """Where fitted coefficients mean nothing, for a reason of this model's own."""
         return False
+
+
+def constrain_some(
+    model: SignalModel,
+    linear: LinearFit,
+    floor: np.ndarray,
+    distortion: np.ndarray | None,
+    voxels: np.ndarray,
+) -> Estimate:
+    """`linear` is of these `voxels` alone, and `floor` and `distortion` are the whole chunk's."""
+    own = None if distortion is None else distortion[voxels]
+    return model.constrain(linear, select(floor.T, voxels).T, own)
