@@ -247,3 +247,17 @@ def test_renamed_arguments_and_attributes_answer_to_their_released_names():
     fit.estimate.doubt = weights
     maps = Maps(fit, Orientation())
     np.testing.assert_array_equal(maps.doubt, weights)
+
+
+def test_all_the_maps_of_0_2_1_are_enough_for_all(tmp_path):
+    """That version had no error bars for kurtosis, and no names for them."""
+    words = "batch", unpacked("0.2.1", tmp_path) / "bids", tmp_path / "new", "--model", "dki"
+    cli(*words, "--maps", "all")
+    for path in tmp_path.glob("new/sub-*/dwi/*_fit.json"):
+        record = json.loads(path.read_text())
+        del record["findings"]
+        path.write_text(json.dumps(record))
+    for path in tmp_path.glob("new/sub-*/dwi/*ksd_dwimap.*"):
+        path.unlink()
+    assert "Fitted 0 scans, skipped 2" in cli(*words, "--maps", "all").stderr
+    assert "Fitted 2 scans" in cli(*words, "--maps", "MK_sd").stderr

@@ -11,7 +11,7 @@ HEADINGS = {
     "The scan": "bvals bvecs grad mask",
     "Outputs": "out maps report regions region_names tensor_format no_compress",
     "Motion and distortion": "align reversed phase_axis",
-    "Denoising": "denoise denoise_strength",
+    "Denoising": "denoise denoise_strength noise_floor",
     "The model and its fit": f"model {OF_MODELS} method s0 weights grad_dev",
     "Volumes and their table": "bmax shells exclude b0_threshold b_units bvec_norm flip",
     GENERAL: "",

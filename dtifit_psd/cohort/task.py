@@ -43,6 +43,9 @@ FIRST_MAPS = {
     *("iterations", "colorFA", "sse", "gap", "CL", "CP", "CS", "predicted", "mask", "outliers"),
 }
 
+# Those added since version 0.2.1, whose records list no findings.
+LATER_MAPS = {"MK_sd", "AK_sd", "RK_sd"}
+
 
 @dataclass(frozen=True)
 class Study:
@@ -87,6 +90,8 @@ def _maps_owed(study: Study, record: Record) -> tuple[str, ...]:
     excused = set(record.get("maps_unavailable", []))
     if "model" not in record["settings"]:
         excused |= set(study.maps) - FIRST_MAPS
+    if "findings" not in record:
+        excused |= LATER_MAPS
     excused &= set(study.optional_maps)
     return tuple(name for name in study.maps if name not in excused)
 
