@@ -208,3 +208,12 @@ def test_a_spoilt_reference_is_passed_over_and_regions_have_their_displacement(t
     result.save(tmp_path / "x", "displacement", like=nib.Nifti1Image(TRUTH, AFFINE))
     row = np.genfromtxt(tmp_path / "x_regions.tsv", names=True)
     assert row["displacement_mean"] == pytest.approx(TRUTH[HEAD & (TRUTH > 5)].mean(), rel=0.2)
+
+
+def test_a_lone_reference_may_come_first_and_hold_wild_samples(tmp_path):
+    reference = opposite()[..., :1].copy()
+    reference[20, 20, 20], reference[10:12, 25] = 1e30, np.nan
+    assert field_error(fit(samples(), reversed=reference)) < 0.6
+    paths = written(tmp_path / "a", opposite()[..., :1]), written(tmp_path / "b", samples(motion=1))
+    result = dtifit_psd.fit(paths, mask=HEAD, align=True)
+    assert (result.warnings, result.alignment["outcome"]) == ([], "corrected")

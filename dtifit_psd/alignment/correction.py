@@ -11,7 +11,7 @@ from dtifit_psd.alignment.poses import Poses, scaling
 from dtifit_psd.alignment.scales import EVEN_STEPS
 from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.gradients.table import GradientTable
-from dtifit_psd.imaging.blur import gaussian_blur
+from dtifit_psd.imaging.blur import bridged
 from dtifit_psd.imaging.grid import Grid
 from dtifit_psd.imaging.resampling import Warp, resample
 from dtifit_psd.imaging.volumes import Volumes
@@ -35,8 +35,7 @@ def _resample_with_gaps(volume: np.ndarray, warp: Warp) -> None:
         resample(volume, warp)
     else:
         present = np.isfinite(volume)
-        bridged = np.nan_to_num(gaussian_blur(volume, np.ones(3)))
-        volume[:] = np.where(present, volume, bridged).clip(-BRIGHTEST, BRIGHTEST)
+        volume[:] = bridged(volume).clip(-BRIGHTEST, BRIGHTEST)
         resample(volume, warp)
         volume[_resampled_weights(present, warp) < MOSTLY_PRESENT] = np.nan
     if is_magnitude:  # a spline overshoots beside an edge, and rings on into empty background

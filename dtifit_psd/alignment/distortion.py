@@ -14,9 +14,9 @@ import numpy as np
 from dtifit_psd.alignment.field_step import Linearisation, roughness_across, solve_step, to_faces
 from dtifit_psd.alignment.poses import rotation_matrices, scaling
 from dtifit_psd.alignment.scales import THINNEST
-from dtifit_psd.imaging.blur import gaussian_blur
+from dtifit_psd.imaging.blur import bridged, gaussian_blur
 from dtifit_psd.imaging.resampling import Warp, resample
-from dtifit_psd.imaging.subsampling import median
+from dtifit_psd.imaging.subsampling import median, quantiles
 from dtifit_psd.imaging.tissue import is_tissue
 
 
@@ -42,7 +42,7 @@ SMOOTHNESS, LOCAL_SHARE, LAST_BLUR = 0.06, 0.8, 0.6
 STEEP, STEEPEST, STEEP_STIFFNESS = 0.7, 0.95, 1.0
 SURROUND, LOCAL_WIDTH = 0.25, 0.2  # of the radius
 SETTLED = 0.01  # of the cost
-BRIGHTEST = 20.0  # of typical tissue
+BRIGHTEST = 5.0  # of the 99th percentile
 
 
 class Distortion(NamedTuple):
@@ -82,6 +82,15 @@ def _unfolded(field: np.ndarray, steepest: float) -> np.ndarray:
     return (both[0] - both[1]) / 2
 
 
+def _tamed(image: np.ndarray) -> np.ndarray:
+    """With a mean of 1, and without gaps or wild samples."""
+    some = image.ravel()[::7]
+    some = some[(some > 0) & np.isfinite(some)]
+    image = image.clip(0, BRIGHTEST * float(quantiles(some, 0.99)) if some.size else None)
+    image = bridged(image)
+    return image / np.float32(image.mean(dtype=float))
+
+
 class Pair:
     """Two references (z, y, x), which are kept with the phase axis first and tissue near 1."""
 
@@ -91,15 +100,16 @@ class Pair:
         self.axis, self.scales = axis, (1.0, -readout_ratio)
         self.order = [axis, *(other for other in (2, 1, 0) if other != axis)]
         self.spacing = voxel_size[self.order]
-        self.images = []
-        for image in images:
-            image = np.nan_to_num(image, posinf=0).clip(0).transpose([2 - a for a in self.order])
-            self.images.append(np.ascontiguousarray(image / np.float32(image.mean(dtype=float))))
-        self.places = [np.arange(n) * h for n, h in zip(image.shape, self.spacing, strict=True)]
+        self.images = [
+            np.ascontiguousarray(_tamed(image).transpose([2 - a for a in self.order]))
+            for image in images
+        ]
+        shape = self.images[0].shape
+        self.places = [np.arange(n) * h for n, h in zip(shape, self.spacing, strict=True)]
         mean = (self.images[0] + self.images[1])[::2, ::2, ::2] / 2
         tissue = is_tissue(np.sqrt(mean.ravel())).reshape(mean.shape)  # or fluid would be all of it
         typical = np.float32(median(mean[tissue]))
-        self.images = [np.minimum(image / typical, BRIGHTEST) for image in self.images]
+        self.images = [image / typical for image in self.images]
         points = 2 * np.argwhere(tissue) * self.spacing
         self.centre = points.mean(axis=0)
         self.radius = max(float(np.sqrt(points.var(axis=0).sum())), self.spacing.min())

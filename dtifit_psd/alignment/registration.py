@@ -134,8 +134,9 @@ class Registration(NamedTuple):
 
 
 def merged(parts: list[tuple[np.ndarray, Registration]], whole: Acquisition) -> Registration:
-    """One from those of some rows each, whose poses have one frame. The first leads."""
-    (leading_rows, leading), found = parts[0], [each for _, each in parts]
+    """One from those of some rows each, whose poses have one frame. The largest leads."""
+    leading_rows, leading = max(parts, key=lambda part: len(part[0]))
+    found = [each for _, each in parts]
     order = np.concatenate([rows for rows, _ in parts]).argsort()
 
     def joined(name: str) -> np.ndarray:

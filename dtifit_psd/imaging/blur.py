@@ -40,3 +40,10 @@ def gaussian_blur(volumes: np.ndarray, widths: np.ndarray, reach: float = 4.0) -
             blurred = _blur_lines(blurred.reshape(-1, length, stride), width, reach)
         stride *= length
     return blurred.copy() if blurred is volumes else blurred.reshape(volumes.shape)
+
+
+def bridged(volume: np.ndarray) -> np.ndarray:
+    """With each sample that is not finite replaced by the mean of those near it, or else by 0."""
+    if (present := np.isfinite(volume)).all():
+        return volume
+    return np.where(present, volume, np.nan_to_num(gaussian_blur(volume, np.ones(3))))

@@ -5,6 +5,8 @@ import numpy as np
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting.settings import PHASE_AXES
 from dtifit_psd.gradients.shells import HIGHEST_REFERENCE_B
+from dtifit_psd.imaging.blur import bridged
+from dtifit_psd.imaging.subsampling import quantiles
 from dtifit_psd.io.companions import stream_lined_up
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.phase_encoding import read_phase_encoding
@@ -52,12 +54,11 @@ def read_reference(image: Image, scan: Image) -> np.ndarray:
     kept: list[tuple[float, np.ndarray]] = []
 
     def keep_if_bright(row: int, volume: np.ndarray) -> None:
-        volume = np.nan_to_num(volume.astype(np.float32), posinf=0, neginf=0)
-        kept.append((volume.mean(dtype=float), volume))
+        volume = bridged(volume.astype(np.float32).reshape(scan.grid.shape[::-1]))
+        kept.append((np.minimum(volume, quantiles(volume.ravel()[::7], 0.99)).mean(), volume))
         least = min(AS_BRIGHT * (most := max(level for level, _ in kept)), most)
         kept[:] = [each for each in kept if each[0] >= least][:MOST_COMPARED]
 
     stream_lined_up(image, scan, _least_weighted(image), keep_if_bright)
     volumes = [volume for _, volume in kept]
-    typical = min(volumes, key=lambda own: sum(np.abs(own - other).sum() for other in volumes))
-    return typical.reshape(scan.grid.shape[::-1])
+    return min(volumes, key=lambda own: sum(np.abs(own - other).sum() for other in volumes))
