@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
-from dtifit_psd.alignment.estimate import Motion, estimate_motion
 from measure import SHARED, Targets, table
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import dtifit_psd
 from dtifit_psd.alignment.coarse import CoarseSeries
+from dtifit_psd.alignment.motion import Motion, estimate_motion
 from dtifit_psd.gradients.options import TableOptions
 from dtifit_psd.gradients.table import RawTable, interpret
 from dtifit_psd.imaging.grid import Grid
@@ -93,6 +93,7 @@ def motion_of(scan: Series) -> Motion | None:
     series = CoarseSeries(Grid(scan.data.shape[:3], scan.affine, True), len(gradients.used))
     for row, volume in enumerate(gradients.used):
         series.add(row, scan.data[..., volume].ravel(order="F"))
+    series.normalise(1, 0)
     return estimate_motion(series, gradients)
 
 
