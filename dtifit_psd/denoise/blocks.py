@@ -16,7 +16,7 @@ class Threads:
         self.jobs = jobs
 
     def close(self) -> None:
-        """No thread outlives `each_block`."""
+        """Does nothing, as no thread outlives `each_block`. Kept for released callers."""
 
     def each_block(
         self, work: Callable[[slice], object], voxels: int, size: int = BLOCK_VOXELS

@@ -106,7 +106,8 @@ class Pilot:
         self.examples = examples * (fit.unit / noise)[:, None] / np.sqrt(self.weights + 1e-12)
 
     def _expected(self, likelihood: SampleLikelihood, strength: float) -> np.ndarray:
-        posterior = RefittingPrior(self.field, self.threads, likelihood).run(strength, int)[0]
+        denoiser = RefittingPrior(self.field, self.threads, likelihood)
+        posterior = denoiser.run(strength, tick=lambda count: None)[0]
         return likelihood.expected(self.samples, posterior.mean.T)[0]
 
     def risk(self, strength: float) -> float:

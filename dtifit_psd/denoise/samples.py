@@ -15,6 +15,7 @@ import numpy as np
 from dtifit_psd.denoise.field import Gaussian, as_triangles
 from dtifit_psd.denoise.likelihood import to_fitted
 from dtifit_psd.fitting.design import Design
+from dtifit_psd.fitting.samples import BEYOND_NOISE
 from dtifit_psd.fitting.signal_model import VoxelPrior
 from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.uncertainty import precision
@@ -43,9 +44,9 @@ class Samples(NamedTuple):
         basis, peak = to_fitted(design, fit.chunk.distortion), (fit.unit / noise)[:, None]
         others = fit.estimate.coefficients[design.constrained_columns].T
         plain = np.column_stack([np.log(fit.s0), others * precision.parameter_scales(design)])
+        signal = fit.observations.signal.T
         return cls(
-            # A sample far below zero marks missing data, and counts as a zero.
-            np.where(fit.observations.signal.T < -1e3, 0, fit.observations.signal.T) * peak,
+            np.where(signal < -BEYOND_NOISE, 0, signal) * peak,
             None if weights is None else weights.T,
             np.log(noise)[:, None],
             np.log(peak),

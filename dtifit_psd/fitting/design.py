@@ -82,5 +82,5 @@ def design_of(model: SignalModel, table: GradientTable, confounds: np.ndarray | 
 
 
 def constrain_model(linear: LinearFit, floor: np.ndarray, design: Design) -> Estimate:
-    """As `constraint.constrain`, for the design's model."""
+    """As `constraint.constrain`, for the design's model. Kept for released callers."""
     return design.model.constrain(linear, floor)

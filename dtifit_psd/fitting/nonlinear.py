@@ -8,7 +8,7 @@ import numpy as np
 
 from dtifit_psd.fitting.constraint import Estimate
 from dtifit_psd.fitting.least_squares import LinearFit, select_voxels, weighted_fit
-from dtifit_psd.fitting.samples import Observations
+from dtifit_psd.fitting.samples import BEYOND_NOISE, Observations
 from dtifit_psd.fitting.settings import EstimatorSettings
 from dtifit_psd.fitting.signal_model import SignalModel, constrain_some
 from dtifit_psd.fitting.status import Status
@@ -18,8 +18,6 @@ MOST_HALVINGS = 12
 DAMPING = 1e-6  # the least weight, with the voxel's largest sample as 1
 # Done when a step would move the prediction by this fraction of the residual, squared.
 SETTLED = 1e-8
-# Of the largest sample. One as far below zero marks missing data, and counts as a zero.
-BEYOND_NOISE = 1e3
 
 
 LogSignal = Callable[[np.ndarray], np.ndarray]  # from coefficients

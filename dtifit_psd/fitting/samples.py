@@ -18,6 +18,8 @@ from dtifit_psd.kernel import library, routines
 NEGLIGIBLE = 1e-9  # of the voxel's largest sample; smaller is a zero blurred by interpolation
 REPLACEMENT_CAP = 0.02  # likewise; the most that stands in for a zero
 LEAST_PEAK = 1e-300  # a voxel whose largest sample is less has no signal
+# Times the largest sample. One as far below zero marks missing data, and counts as a zero.
+BEYOND_NOISE = 1e3
 
 
 class Stored(NamedTuple):

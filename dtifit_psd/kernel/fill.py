@@ -32,7 +32,7 @@ def find_fill(
     scaling: dict[str, float],
     rules: dict[str, float],
 ) -> tuple[np.ndarray, ...]:
-    """The fields of `model.fill.Zeros`. `scaling` has slope, intercept and negligible."""
+    """The fields of `fitting.fill.Zeros`. `scaling` has slope, intercept and negligible."""
     samples, parameters = design.shape
     if len(values) != samples or len(reference) != samples:
         raise ValueError(f"the kernel needs {samples} samples a voxel, not {len(values)}")

@@ -38,7 +38,7 @@ def judge(
     refinements: int,
     tuning: dict[str, float],
 ) -> tuple[np.ndarray, ...]:
-    """Return the fields of `model.outliers.Judgement`. `tuning` holds those of its `Tuning`."""
+    """The fields of `fitting.robust.mixture.Judgement`. `tuning` holds those of its `Tuning`."""
     (samples, columns), voxels, slice_count = design.shape, len(slices), dropout.shape[1]
     if not 6 <= columns <= MAX_COLUMNS:
         raise ValueError(f"the kernel takes 6 to {MAX_COLUMNS} columns, not {columns}")

@@ -65,7 +65,7 @@ def weighted_fit(
     with_variance: bool,
     constrained_columns: int = 6,
 ) -> Regressed:
-    """Return the fields of `model.least_squares.LinearFit`."""
+    """Return the fields of `fitting.least_squares.LinearFit`."""
     arrays = response, weights, sample_weights
     voxels = response.shape[1]
     return _regress(

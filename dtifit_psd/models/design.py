@@ -28,9 +28,8 @@ def interpret_for_model(
 ) -> GradientTable:
     """`interpret`, and then the checks of the model, which is given by its name or its settings."""
     table = interpret(raw, volumes, options, notes, image_name)
-    load_model(FitSettings(model=model) if isinstance(model, str) else model).check_scheme(
-        table, notes
-    )
+    settings = FitSettings(model=model) if isinstance(model, str) else model
+    load_model(settings).check_scheme(table, notes)
     return table
 
 

@@ -88,12 +88,11 @@ class ErrorBars:
 
     def _displacements(self) -> np.ndarray:
         """(32, coefficients, voxels), from Cholesky's factor with the tensor's eigenframe first."""
-        root = self.covariance @ sym.whitening(sym.pack(self.covariance)).mT
+        whitening = sym.whitening(sym.pack(self.covariance))
+        root = self.covariance @ whitening.mT
         steps, signs = self.from_eigenframe @ root, CORNERS
         if further := self.whole_covariance.shape[1] - TENSOR_SIZE:
-            whitening = sym.whitening(sym.pack(self.covariance)) @ np.linalg.inv(
-                self.from_eigenframe
-            )
+            whitening = whitening @ np.linalg.inv(self.from_eigenframe)
             with_tensor = self.whole_covariance[:, OTHER_COLUMNS, TENSOR_COLUMNS] @ whitening.mT
             rest = self.whole_covariance[:, OTHER_COLUMNS, OTHER_COLUMNS]
             rest = rest - with_tensor @ with_tensor.mT
@@ -126,10 +125,8 @@ class ErrorBars:
         towards_v2 = self.covariance[:, 1, 1] / gaps[0] ** 2
         towards_v3 = self.covariance[:, 2, 2] / gaps[1] ** 2
         shared = self.covariance[:, 1, 2] / (gaps[0] * gaps[1])
-        mean, excess = (
-            (towards_v2 + towards_v3) / 2,
-            np.hypot((towards_v2 - towards_v3) / 2, shared),
-        )
+        mean = (towards_v2 + towards_v3) / 2
+        excess = np.hypot((towards_v2 - towards_v3) / 2, shared)
         major, minor = mean + excess, mean - excess
         percentile = np.interp(minor / major, np.linspace(0, 1, len(PERCENTILES)), PERCENTILES)
         # Fisher's F in place of χ², for noise that is itself uncertain; exact for a round cone.

@@ -1,5 +1,5 @@
-/* The probability that each sample is an outlier: the twin of fitting/robust/mixture.py, which explains
- * the method. Intensities count a voxel's largest sample as 1. */
+/* The probability that each sample is an outlier: the twin of fitting/robust/mixture.py, which
+ * explains the method. Intensities count a voxel's largest sample as 1. */
 #include "robust/leverage.h"
 
 typedef struct {

@@ -14,6 +14,7 @@ from dtifit_psd.fitting.least_squares import LinearFit, predict, weighted_fit
 from dtifit_psd.fitting.tensors import LOG_S0_COLUMN
 from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.gradients.table import GradientTable
+from dtifit_psd.models.fsl import DIRECTIONAL_MAPS
 from dtifit_psd.solver import symmetric as sym
 
 ROUNDS = 2  # the prior depends on the eigenvalues and the noise, which each round updates
@@ -93,5 +94,5 @@ def directional_maps(
         "S0": np.maximum(s0, observations.least_s0),
         "sse": sse,
         **dict(zip(("L1", "L2", "L3"), evals, strict=True)),
-        **dict(zip(("kurt1", "kurt2", "kurt3"), kurtosis, strict=True)),
+        **dict(zip(DIRECTIONAL_MAPS, kurtosis, strict=True)),
     }

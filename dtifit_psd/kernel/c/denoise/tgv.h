@@ -59,7 +59,7 @@ TARGET void EXPORTED(tgv_dual_step)(const tgv_field *field, int64_t first, int64
     }
 }
 
-/* Whether a tensor less `floor` is definite. Its components are in BASIS, of denoise/field.py. */
+/* Whether a tensor less `floor` is definite. Its components are in BASIS, of fitting/tensors.py. */
 INLINE int is_above_floor(const channels *tensor, double floor) {
     const double mean = (*tensor)[0] / sqrt(3) - floor, flattening = (*tensor)[2] / sqrt(6);
     const double split = (*tensor)[1] * M_SQRT1_2, xy = (*tensor)[3] * M_SQRT1_2;
