@@ -9,6 +9,7 @@ from support import INSTRUCTION_SETS, SAMPLE, Fit, refusal, signal_of, write_sca
 
 import dtifit_psd
 from dtifit_psd.kernel import library
+from dtifit_psd.models.kurtosis.prior import V4, SameFibres
 from dtifit_psd.phantom import gradient_scheme, rician
 from dtifit_psd.uncertainty.floor import rician_mean
 
@@ -134,3 +135,11 @@ def test_a_denoised_tensors_intervals_hold_the_truth():
         assert np.mean((np.abs(result.map(name) - truth.map(name)) < 1.96 * errors)[tract]) > 0.88
         weak_errors = weak.map(f"{name}_sd") / plain.map(f"{name}_sd")
         assert np.median(weak_errors) == pytest.approx(1.1, abs=0.1)
+
+
+def test_the_priors_gradient_in_degree_two_is_that_of_its_precision():
+    estimate, precision = np.random.default_rng(0).normal(size=(3, 22)), np.zeros((3, 22, 22))
+    gradient = SameFibres(0.8, 0.9, 0.1, 0.2)(estimate, precision, 2.0)
+    expected = -np.einsum("vij,vj->vi", precision, estimate)
+    assert np.abs(gradient[:, : V4.start]).max() > 1
+    np.testing.assert_allclose(gradient[:, : V4.start], expected[:, : V4.start], atol=1e-9)

@@ -152,3 +152,13 @@ def test_an_error_on_one_thread_is_raised_and_stops_the_others():
         threads.each_block(work, 1000, size=1)
     threads.close()
     assert len(started) <= 2
+
+
+def test_tgv_leaves_each_s0_at_its_best_for_the_denoised_tensor(monkeypatch):
+    monkeypatch.setattr(tgv, "MOST_ITERATIONS", 10)
+    field = random_field(13, (4, 4, 1))
+    posterior = tgv.TotalGeneralisedVariation(field, Threads(1), FLOOR, None).run(2, int)[0]
+    moved = (posterior.mean - field.fits.mean).T
+    assert np.abs(moved[:, 0]).max() > 0.01
+    slopes = np.vecdot(as_matrices(field.fits.precision)[:, 0], moved)
+    np.testing.assert_allclose(slopes, 0, atol=1e-9)

@@ -253,3 +253,13 @@ def test_weights_that_do_not_fit_are_refused(tmp_path):
     assert "only 0 and 1" in said(tmp_path / "scores")
     assert "needs 13" in said(SAMPLE / "mask.nii.gz")
     assert "not negative" in said(save(tmp_path / "w.nii", -np.ones((14, 16, 12, 13))))
+
+
+def test_a_constrained_voxel_that_lacks_a_sample_is_fitted_as_if_without_the_volume():
+    data, bvals, bvecs, _ = noisy_voxels(40)
+    without = fit(data, bvals, bvecs, exclude=[5])
+    data[:, 5] = np.nan
+    lacking = fit(data, bvals, bvecs)
+    assert Status.CONSTRAINED.is_set(lacking.status).sum() > 10
+    np.testing.assert_allclose(lacking.tensor, without.tensor, atol=1e-9)
+    np.testing.assert_allclose(lacking.s0, without.s0, rtol=1e-6)

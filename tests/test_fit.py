@@ -11,7 +11,13 @@ from scipy.spatial.transform import Rotation
 from support import RULES, noisy_voxels, signal_of, tensors_with
 
 from dtifit_psd import InputError, InputWarning, PositiveTensorModel, Status, fit, project
+from dtifit_psd.fitting.maps import Maps, Orientation
+from dtifit_psd.fitting.samples import Stored
 from dtifit_psd.fitting.settings import METHODS
+from dtifit_psd.fitting.voxel_fit import fit_voxels
+from dtifit_psd.gradients.table import GradientTable
+from dtifit_psd.models.design import build_design
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.phantom import gradient_scheme
 
 DATA, BVALS, BVECS, TRUTH = noisy_voxels()
@@ -197,3 +203,18 @@ def test_dipy_can_fit_voxel_by_voxel_even_where_one_is_empty():
     model = PositiveTensorModel(gradient_table(BVALS, bvecs=BVECS))
     assert model.fit(DATA[3]).fa == pytest.approx(fit(DATA, BVALS, BVECS).fa[3])
     assert model.fit(np.zeros(20)).fa == 0
+
+
+def test_westins_measures_of_a_known_tensor():
+    result = fit(signal_of(np.diag([1.5e-3, 1e-3, 5e-4])[None], BVALS, BVECS), BVALS, BVECS)
+    found = [result.map(name).item() for name in ("CL", "CP", "CS")]
+    assert found == pytest.approx([1 / 6, 1 / 3, 1 / 2], abs=1e-5)
+
+
+def test_a_gradient_field_gives_a_round_tensor_no_anisotropy_before_the_constraint():
+    stretch, count = np.diag([1.2, 1, 0.9]), len(BVALS)
+    signal = signal_of(1e-3 * np.eye(3), BVALS, BVECS @ stretch)[:, None]
+    design = build_design(GradientTable(BVALS, BVECS, np.arange(count), count, 1), FitSettings())
+    fitted = fit_voxels(design, Stored(signal), grad_dev=(stretch - np.eye(3)).reshape(9, 1))
+    assert fitted.fitted.all()
+    assert Maps(fitted, Orientation()).rows("unconstrained_FA", float) < 1e-6

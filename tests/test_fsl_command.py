@@ -21,6 +21,7 @@ from support import (
     write_scan,
 )
 
+from dtifit_psd.models.fsl.conventions import floor_as_fsl
 from dtifit_psd.phantom import gradient_scheme
 
 ALWAYS = ["FA", "L1", "L2", "L3", "MD", "MO", "S0", "V1", "V2", "V3"]
@@ -192,3 +193,16 @@ assert abs(found.L1().data - theirs[3]).max() < 1e-8
     files = (SAMPLE / name for name in ("dwi.nii.gz", "mask.nii.gz", "dwi.bvec", "dwi.bval"))
     run(sys.executable, "-c", script, *files, cwd=tmp_path, env=env)
     assert (tmp_path / "out/dti_tensor.nii.gz").exists()
+
+
+@pytest.mark.parametrize("method", ["ols", "wls"])
+def test_the_floor_is_a_hundredth_of_the_s0_that_the_same_method_finds(method):
+    bvals, bvecs = gradient_scheme({0: 2, 1000: 12})
+    products = bvecs[:, [0, 0, 0, 1, 1, 2]] * bvecs[:, [0, 1, 2, 1, 2, 2]]
+    matrix = np.column_stack([np.ones(14), -bvals[:, None] / 1000 * products])
+    signal = signal_of(1e-3 * np.eye(3), bvals, bvecs)
+    signal[np.flatnonzero(bvals == 0)[0]], signal[bvals.argmax()] = 600, 2
+    roots = signal if method == "wls" else np.ones(14)
+    log_s0 = np.linalg.lstsq(matrix * roots[:, None], np.log(signal) * roots)[0][0]
+    floored = floor_as_fsl(matrix, signal[:, None], None, method).signal[:, 0]
+    np.testing.assert_allclose(floored, np.maximum(signal, np.exp(log_s0) / 100))

@@ -12,7 +12,9 @@ from support import INSTRUCTION_SETS, RULES, noisy_voxels, signal_of, tensors_wi
 
 import dtifit_psd
 from dtifit_psd.fitting import tensors
+from dtifit_psd.fitting.fill import find_fill
 from dtifit_psd.fitting.least_squares import weighted_fit
+from dtifit_psd.fitting.samples import Stored
 from dtifit_psd.kernel import library
 from dtifit_psd.kernel.runs import read_runs
 
@@ -149,3 +151,14 @@ def test_a_lane_does_not_depend_on_its_neighbours(twice):
         twice(lambda: [dtifit_psd.solve(operators[::s], targets[::s]) for s in (1, -1)])
     )
     np.testing.assert_array_equal(forwards.x, backwards.x[::-1])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "least", "most"), [("i2", -5, 900), ("u2", 5, 60_000), ("f4", -5, 900)]
+)
+def test_twin_readers_of_samples_heed_their_type_and_scaling(twice, dtype, least, most):
+    values = np.tile(np.linspace(least, most, 8)[:, None], 13).astype(dtype)
+    stored = Stored(values, slope=2.0, intercept=30.0)
+    for found in twice(lambda: find_fill(np.eye(8, 7), np.arange(8) == 7, stored)):
+        assert found.lowest.tolist() == [2 * least + 30] * 13
+        assert found.peak.tolist() == [2 * most + 30] * 13

@@ -5,6 +5,9 @@ import pytest
 from kurtosis_support import known_tissue, model_signal
 from support import REAL, Fit, needs_real_scans, refusal, write_scan
 
+from dtifit_psd.models.map_choice import choose_maps
+from dtifit_psd.models.settings import DEFAULT_MAPS, FitSettings
+from dtifit_psd.models.tensor.scheme import helpful_bmax
 from dtifit_psd.phantom import gradient_scheme, spread_directions
 
 USUAL = {0: 1, 1000: 15, 2000: 15}
@@ -85,3 +88,12 @@ def test_unsupported_options_are_refused(tmp_path, words):
 @pytest.mark.parametrize("name", ["dib_liquid_crystal", "philips_bangalore", "philips_elition"])
 def test_real_scans_without_the_shells_are_refused(tmp_path, name):
     assert "drop --model dki" in refusal(tmp_path, REAL / name / "dwi.nii.gz", "--model", "dki")
+
+
+def test_the_advised_bmax_keeps_every_shell_that_a_tensor_can_follow():
+    assert helpful_bmax(*gradient_scheme({0: 2, 500: 12, 1000: 12, 3000: 12}), 50) == 1000
+
+
+def test_the_default_maps_are_the_tensors_and_four_of_kurtosis():
+    chosen = choose_maps([], FitSettings(model="dki")).maps
+    assert chosen == (*DEFAULT_MAPS, "kurtosis", "MK", "AK", "RK")

@@ -7,7 +7,14 @@ from scipy.spatial.transform import Rotation
 from support import SAMPLE, Fit, refusal, signal_of, write_scan
 
 import dtifit_psd
+from dtifit_psd.fitting.samples import Stored
+from dtifit_psd.fitting.voxel_fit import fit_voxels
+from dtifit_psd.gradients.table import GradientTable
+from dtifit_psd.models.design import build_design
+from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.phantom import gradient_scheme, rician
+from dtifit_psd.uncertainty.noise import summarise
+from dtifit_psd.uncertainty.residuals import shell_residuals
 
 TURN = Rotation.from_rotvec([0.4, -0.7, 0.2]).as_matrix()
 TRACT = TURN @ WHITE_MATTER @ TURN.T
@@ -135,3 +142,13 @@ def test_dropouts_that_the_robust_fit_finds_are_not_taken_for_noise():
     result = dtifit_psd.fit(data, bvals, bvecs, method="robust")
     assert result.outliers[..., [9, 30]].mean() > 0.95
     assert np.median(result.noise) == pytest.approx(20, rel=0.1)
+
+
+def test_resampled_volumes_give_the_noise_that_they_were_acquired_with():
+    bvals, bvecs = gradient_scheme({0: 2, 1000: 18})
+    rng, left = np.random.default_rng(0), np.linspace(0.3, 0.8, 20)
+    data = signal_of(TRACT, bvals, bvecs) + rng.normal(0, 10 * np.sqrt(left), (300, 20))
+    table = GradientTable(bvals, bvecs, np.arange(20), 20, 1, noise_left=left)
+    fitted = fit_voxels(build_design(table, FitSettings()), Stored(data.T))
+    noise = summarise(shell_residuals(fitted), fitted.unit)[0]
+    assert np.sqrt(np.mean(noise**2)) == pytest.approx(10, rel=0.04)
