@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 from support import REAL, arrays, needs_real_scans, signal_of, tensors_with
 
 from dtifit_psd import fit
@@ -171,3 +172,14 @@ def test_air_is_not_padding_once_the_volumes_are_rescaled():
     assert findings(data, bvals, bvecs) == ""
     data[25:55, 25:55, :, 3:10] = 0
     assert "padding" in findings(data, bvals, bvecs)
+
+
+def test_a_scan_without_noise_is_not_blamed_for_the_order_of_its_directions():
+    # Its residual is rounding, which is exactly zero for some of these.
+    for count in range(12, 40):
+        table = gradient_scheme({0: 2, 1000: count})
+        turns = Rotation.random(600, np.random.default_rng(count)).as_matrix()
+        tensors = turns @ np.diag([1.7e-3, 3e-4, 3e-4]) @ turns.mT
+        bvals, bvecs = table
+        data = 1000 * np.exp(-bvals * np.einsum("ni,vij,nj->vn", bvecs, tensors, bvecs))
+        assert "directions listed" not in findings(data.reshape(10, 10, 6, -1), *table)

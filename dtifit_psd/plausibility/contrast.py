@@ -119,12 +119,12 @@ def _better_order(patterns: _Patterns, numbers: np.ndarray) -> str | None:
         return f"{listed} explain little of the contrast between them"
 
     swapped = patterns.best_swap()
-    gain = 1 - patterns.residual(swapped) / patterns.residual(given)
     # Where fibres all run alike, their misfit is one pattern, which a swap can lower by chance.
     fibres_vary = patterns.spectrum[-ANISOTROPY] > 0.1 * patterns.spectrum[-1]
     needed = SWAP_GAIN / (len(numbers) - ANISOTROPY - 1) if fibres_vary else 0.75
     is_real = patterns.explained(swapped) > max(WELL_EXPLAINED, explained + 0.005)
-    if gain > needed and is_real:
+    # Not as a ratio: without noise, the given order can leave no residual at all.
+    if is_real and patterns.residual(swapped) < (1 - needed) * patterns.residual(given):
         pair = name_volumes(numbers[swapped != given])
         return f"the directions listed for {pair} fit them far better when exchanged"
     return None
