@@ -68,7 +68,9 @@ def test_a_histogram_holds_every_scan(values, figure):
 @pytest.fixture
 def page():
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.set_default_timeout(300_000)
+        yield page
 
 
 @needs("chromium")
@@ -86,7 +88,10 @@ def test_a_large_study_loads_few_of_its_thumbnails(tmp_path, page):
     (tmp_path / "index.html").write_text(render_index(typical_rows(10_000)))
     requests = []
     page.on("request", lambda request: requests.append(request.url))
-    page.goto((tmp_path / "index.html").as_uri(), wait_until="networkidle")
+    # Not "networkidle", which can come while a busy browser is still parsing. The load event
+    # comes after that, and after every image that is not lazy.
+    with page.expect_request("**/*.jpg"):
+        page.goto((tmp_path / "index.html").as_uri(), wait_until="load")
     assert page.evaluate("document.images.length") == 10_000
     assert 1 < len(requests) <= 201
     assert (tmp_path / "index.html").stat().st_size < 5e6
