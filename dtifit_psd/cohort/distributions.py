@@ -10,6 +10,7 @@ from dtifit_psd.cohort.stored_rows import Row
 from dtifit_psd.imaging.subsampling import MAD_TO_SD
 from dtifit_psd.models import DECLARED_MAPS
 
+# These are chosen.
 UNUSUAL = 4.0  # robust standard deviations from the study's median
 FEWEST_SCANS = 3  # among fewer, none can be the odd one
 BINS = 31

@@ -10,6 +10,7 @@ from dtifit_psd.denoise.field import BASIS, TENSOR, Field, as_matrices, as_trian
 from dtifit_psd.fitting import tensors
 from dtifit_psd.fitting.tensors import fractional_anisotropy
 
+# These are chosen, and checked on the real scans of benchmarks/denoising.py.
 SMALL_MD = 0.55  # of the brain's median
 TRACT_FA = 0.3  # of the surroundings' mean tensor; in a tract, noise alone gives such fits
 SURROUNDINGS_WIDTH = 1.0  # voxels

@@ -27,6 +27,7 @@ from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.imaging.lattice import Lattice
 from dtifit_psd.uncertainty.precision import typical_b
 
+# These are chosen.
 LEAST_PRECISION = 0.01  # every parameter is of order 1, so none is less certain than ±10
 # MD in standard errors: a voxel is tissue by its own, or by its surroundings' mean of at most that.
 SURE_DECAY, LIKELY_DECAY, TISSUE_WIDTH = 3.0, 0.7, 1.5

@@ -19,6 +19,7 @@ from dtifit_psd.denoise.field import DEVIATORIC, ISOTROPIC, TENSOR, Field, Gauss
 from dtifit_psd.denoise.local import NeighbourPrior
 from dtifit_psd.denoise.tgv import TotalGeneralisedVariation
 
+# These are chosen.
 SAMPLE_VOXELS = 15_000  # at least, where the scan has them
 SAMPLE_WIDTH = 14  # of each block of the sample, in voxels
 PERTURBATION = 0.3  # of the noise

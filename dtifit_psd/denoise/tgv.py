@@ -22,6 +22,7 @@ from dtifit_psd.solver.dispatch import solve_packed
 from dtifit_psd.solver.settings import SolverSettings
 from dtifit_psd.uncertainty.precision import eliminate_s0
 
+# These are chosen.
 # The iteration stops when CHECK_EVERY steps have moved the tensors by less than TOLERANCE standard
 # errors, on average over voxels and components.
 TOLERANCE, CHECK_EVERY, MOST_ITERATIONS = 0.002, 10, 400

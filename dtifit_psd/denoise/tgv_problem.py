@@ -20,6 +20,7 @@ import numpy as np
 from dtifit_psd.denoise.field import ENTRY, Field, Gaussian
 
 PLANES = ((0, 1), (0, 2), (1, 2))
+# The first three are tuned on the cases of benchmarks/denoising.py, and the rest are chosen.
 FIRST_ORDER = (0.34, 0.6)  # α₁ times the local standard error: isotropic, deviatoric
 SECOND_ORDER = 0.19  # α₀ over α₁
 EDGE_CONTRAST = 8.0  # α₁ is halved on a face across which the signal jumps by this many errors

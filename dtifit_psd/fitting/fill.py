@@ -17,7 +17,10 @@ from dtifit_psd.kernel import library
 
 
 class FillRules(NamedTuple):
-    """Signal and noise are in units of the voxel's largest sample."""
+    """Signal and noise are in units of the voxel's largest sample.
+
+    `rayleigh` is derived. The others are chosen, and checked by benchmarks/zero_samples.py.
+    """
 
     impossible: float = 3.5  # noise levels between a zero and the signal expected there
     unlikely: float = 1.5  # the same, for the other zeros of a voxel that has an impossible one
@@ -32,7 +35,7 @@ class FillRules(NamedTuple):
 
 RULES = FillRules()
 TENSOR_MODEL = slice(1 + TENSOR_SIZE)  # the columns of the trial design for ln S0 and the tensor
-LATTICE_DIVISORS = 16  # a rounding step is sought down to this part of the smallest sample
+LATTICE_DIVISORS = 16  # chosen; a rounding step is sought down to this part of the least sample
 
 
 class Zeros(NamedTuple):

@@ -13,7 +13,7 @@ from dtifit_psd.gradients.conditioning import VARIANCE_LIMIT
 from dtifit_psd.kernel import library, routines
 from dtifit_psd.solver import symmetric as sym
 
-# Of a voxel's largest weight. It keeps background voxels from collapsing to a single sample.
+# Chosen, of a voxel's largest weight. It keeps background from collapsing to a single sample.
 LEAST_WEIGHT = 1e-10
 
 

@@ -13,6 +13,7 @@ from dtifit_psd.fitting.settings import EstimatorSettings
 from dtifit_psd.fitting.signal_model import SignalModel, constrain_some
 from dtifit_psd.fitting.status import Status
 
+# These are chosen.
 MOST_STEPS = 50
 MOST_HALVINGS = 12
 DAMPING = 1e-6  # the least weight, with the voxel's largest sample as 1

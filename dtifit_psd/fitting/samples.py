@@ -15,6 +15,7 @@ from dtifit_psd.fitting.least_squares import LEAST_WEIGHT, LinearFit, is_determi
 from dtifit_psd.fitting.tensors import TENSOR_SIZE
 from dtifit_psd.kernel import library, routines
 
+# These are chosen. benchmarks/zero_samples.py checks the second.
 NEGLIGIBLE = 1e-9  # of the voxel's largest sample; smaller is a zero blurred by interpolation
 REPLACEMENT_CAP = 0.02  # likewise; the most that stands in for a zero
 LEAST_PEAK = 1e-300  # a voxel whose largest sample is less has no signal

@@ -13,6 +13,7 @@ from dtifit_psd.fitting.least_squares import is_determined, select_voxels
 from dtifit_psd.fitting.samples import NEGLIGIBLE, Stored
 from dtifit_psd.gradients.table import GradientTable
 
+# These are chosen.
 CERTAIN = 7.0  # the z-score that it takes to give a voxel up
 CERTAIN_SPARE = 5  # and the spare samples that the noise must have been measured on
 WORTH_PICKING = 0.1  # of a chunk's voxels; more are screened faster where they lie

@@ -6,7 +6,7 @@ from dtifit_psd.kernel import library, routines
 from dtifit_psd.solver import symmetric as sym
 
 IDENTITY = sym.identity(3)[:, None]
-# Rounding to float32 moves an eigenvalue by at most 2⁻²⁴ of the trace, in any frame.
+# Derived: rounding to float32 moves an eigenvalue by at most 2⁻²⁴ of the trace, in any frame.
 ROUNDING_MARGIN = 2.0**-22
 LEAST_STORED = 1e-30
 # The rows, in the solver's orthonormal coordinates: those off the diagonal are √2 times the entry.

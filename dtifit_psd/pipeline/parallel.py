@@ -14,6 +14,7 @@ from dtifit_psd.pipeline.chunks import CACHE_LINE, Fitted, Job, odd_cache_lines
 from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.threads import map_on_threads, single_threaded_blas
 
+# These are chosen from timings on two cores. Results do not depend on them.
 CHUNKS_PER_TASK = 4
 EVEN_SHARES = 4  # the number of large chunks is a multiple of this
 # In samples of a linear fit: less is over before another thread, or process, would pay off.

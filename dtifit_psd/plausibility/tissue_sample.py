@@ -13,6 +13,7 @@ from dtifit_psd.imaging.averaging import mean_of_present
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.imaging.tissue import is_tissue
 
+# These are chosen.
 CLEAR_B = 1500.0  # s/mm²; up to here tissue stands clear of the noise floor
 SMOOTH_B = 3100.0  # s/mm², in a brain; above it, parallel fibres are far from any tensor
 MOST_VOXELS = 1200

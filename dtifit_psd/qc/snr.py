@@ -11,7 +11,7 @@ from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.uncertainty.noise import summarise
 from dtifit_psd.uncertainty.residuals import shell_residuals, volume_groups
 
-MOST_VOXELS = 2000
+MOST_VOXELS = 2000  # chosen
 
 
 @np.errstate(all="ignore")

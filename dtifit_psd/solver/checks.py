@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from dtifit_psd.errors import InputError
 
+# These are chosen.
 MAX_ORDER = 50  # the Newton matrix has m⁴/4 entries, and factoring it costs m⁶/12
 FEW_VALUES = 2000  # in an array this small, NumPy's cost for each call is all that counts
 ASYMMETRY_LIMIT = 1e-6  # relative; it lets float32 rounding through

@@ -13,6 +13,7 @@ from dtifit_psd.solver.solution import Answers, History, Outcome
 from dtifit_psd.solver.start import starting_pair
 from dtifit_psd.solver.steps import Step, predictor_corrector, short_step
 
+# These are chosen.
 CONDITION_LIMIT = 1e13  # beyond it an operator cannot be told from a singular one
 PREDICTOR_CORRECTOR_LIMIT = 60  # it needs about 10 iterations, so by now it is going in circles
 TINY = 2.0**-1000

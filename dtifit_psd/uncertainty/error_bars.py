@@ -27,7 +27,7 @@ SUFFIX = "_sd"  # of a standard error's name, after that of its map
 CORNERS = np.array([signs for signs in product((-1.0, 1.0), repeat=6) if np.prod(signs) > 0])
 # For further coefficients: products of two coordinates, which are as uncorrelated with all others.
 FURTHER_SIGNS = np.array([one * other for one, other in combinations(CORNERS.T, 2)]).T
-# The 95th percentile of z₁² + r·z₂², for standard normal z, at r = 0, 0.25, ... 1.
+# Derived: the 95th percentile of z₁² + r·z₂², for standard normal z, at r = 0, 0.25, ... 1.
 PERCENTILES = (3.841, 4.145, 4.625, 5.27, 5.991)
 UNKNOWN_DIRECTION = 90.0  # degrees
 

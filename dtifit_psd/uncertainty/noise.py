@@ -8,6 +8,7 @@ from dtifit_psd.errors import InputError
 from dtifit_psd.imaging.lattice import Lattice
 from dtifit_psd.uncertainty.residuals import Residuals
 
+# These are chosen, but for the second, which follows from the first.
 POOLING_WIDTH = 1.5  # voxels
 POOLED_VOXELS = 50  # in effect: from 28 in a lone slice to 150 deep in a volume
 CLEAR_OF_FLOOR = 3.5  # noise deviations; a weaker magnitude scatters less than the noise does

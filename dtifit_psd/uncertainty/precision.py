@@ -12,7 +12,7 @@ from dtifit_psd.fitting.voxel_fit import VoxelFit
 from dtifit_psd.solver import symmetric as sym
 from dtifit_psd.uncertainty.residuals import sample_weights
 
-RIDGE = 1e-11  # of a matrix's trace, which keeps it invertible whatever samples are lost
+RIDGE = 1e-11  # chosen, of a matrix's trace; it keeps that invertible whatever samples are lost
 
 
 def typical_b(design: Design) -> float:

@@ -16,7 +16,10 @@ from dtifit_psd.kernel import library, robust, routines
 
 
 class Tuning(NamedTuple):
-    """Constants that the kernel shares. Intensities count a voxel's largest sample as 1."""
+    """Constants that the kernel shares. Intensities count a voxel's largest sample as 1.
+
+    The first six are chosen to guard the arithmetic. The rest are tuned on benchmarks/accuracy.py.
+    """
 
     least_signal: float = 1e-5
     most_signal: float = 100.0
@@ -33,6 +36,7 @@ class Tuning(NamedTuple):
 
 
 TUNING = Tuning()
+# These are chosen.
 REFINEMENTS = 2  # fits after the first
 START_CAP = 1.5  # of the signal expected from a voxel's geometric mean
 TYPICAL_TENSOR = 1e-3 * IDENTITY  # mm²/s

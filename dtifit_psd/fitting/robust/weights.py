@@ -14,6 +14,7 @@ from dtifit_psd.gradients.shells import Shell
 
 __all__ = ["Rates", "RobustWeights", "is_outlier", "robust_weights", "weigh_samples"]
 
+# These are chosen.
 LEAST_SPARE_SAMPLES = 2
 OUTLIER_PROBABILITY = 0.5
 MOST_GAIN = 1.5  # in weight, for the samples of a shell that lost others

@@ -21,6 +21,7 @@ from dtifit_psd.kernel import sum_of_squares as kernel
 from dtifit_psd.models.kurtosis.cones import CONES, Cone, is_definite
 from dtifit_psd.solver import symmetric as sym
 
+# These are chosen. They change the number of iterations, and not the optimum.
 # The start, for problems scaled so that the longest move that could be needed is about 1.
 FIRST_MOVE = 0.06
 FIRST_GAP = 1e-3  # for each row of a Gram matrix

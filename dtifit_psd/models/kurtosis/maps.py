@@ -11,9 +11,9 @@ from dtifit_psd.fitting import quartics
 
 # The trapezium rule for MK, on a scale that packs its nodes where the integrand is large.
 NODES, NODE_SPACING = np.linspace(-2.8, 2.8, 32, retstep=True)
-# Rounding to float32 moves a quartic by at most 2⁻²⁴ of its norm, in any direction.
+# Derived: rounding to float32 moves a quartic by at most 2⁻²⁴ of its norm, in any direction.
 ROUNDING_MARGIN = 2.0**-23
-# Where the constraint takes W to zero, less than this is left of it, and its shape is arbitrary.
+# Chosen. Where the constraint takes W to zero, less than this is left, and its shape is arbitrary.
 NEGLIGIBLE_KURTOSIS = 1e-5
 
 
