@@ -71,7 +71,7 @@ pipeline.reporter Reporter.tallies=slice_sums
 pipeline.voxels Voxels.prior=sample_weights
 pipeline.parallel pipeline.passes
 pipeline.{spatial,writing} former_names
-pipeline.scan pipeline.loading
+pipeline.scan pipeline.loading former_names
 pipeline.references pipeline.pairs.references
 pipeline.survey pipeline.outlier_rates
 plausibility.brightness fitting.robust.leave_one_out former_names
@@ -200,6 +200,12 @@ def install() -> None:
 def residual_maker(matrix: Any) -> Any:
     projector = import_module(PACKAGE + "fitting.robust.leave_one_out").residual_projector(matrix)
     return projector @ import_module("numpy").eye(len(matrix))
+
+
+def mean_weighted_image(scan: Any, index: Any, samples: Any) -> Any:
+    mean = import_module(PACKAGE + "imaging.averaging").mean_of_present
+    scaled = import_module(PACKAGE + "io.streaming").scaled
+    return scan.image.grid.scatter(index, scaled(scan.image, mean(samples[~scan.table.reference])))
 
 
 def save_fit(

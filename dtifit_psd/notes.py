@@ -108,9 +108,9 @@ def name_volumes(numbers: Iterable[int]) -> str:
     return f"{noun} {', '.join(names[:MOST_NAMED])}{rest}"
 
 
-def name_count(count: int, noun: str) -> str:
-    """For messages: "1 voxel", or "2,688 voxels"."""
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+def name_count(count: int, noun: str, plural: str = "") -> str:
+    """For messages: "1 voxel", or "2,688 voxels". A phrase needs its `plural`."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
 
 
 def name_shape(shape: Iterable[int]) -> str:

@@ -67,7 +67,7 @@ def random_warp(shape, rng, with_field):
 
 
 @pytest.mark.parametrize("kernel", [*INSTRUCTION_SETS, library.TWIN])
-@pytest.mark.parametrize("shape", [(5, 9, 70), (12, 3, 4), (1, 6, 2)])
+@pytest.mark.parametrize("shape", [(5, 9, 70), (3, 4, 150), (12, 3, 4), (1, 6, 2)])
 @pytest.mark.parametrize("with_field", [False, True])
 def test_twin_resamplers_are_scipys_cubic_spline(monkeypatch, kernel, shape, with_field):
     monkeypatch.setenv(library.CHOICE_VARIABLE, kernel)

@@ -46,6 +46,15 @@ def to_fitted(design: Design, distortion: np.ndarray | None) -> np.ndarray:
     return matrices
 
 
+def _in_basis(precisions: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """BᵀPB for each voxel's symmetric P. With one B for all, that is two large products."""
+    if len(basis) > 1:
+        return basis.mT @ precisions @ basis
+    shape, shared = precisions.shape, basis[0]
+    half = (precisions.reshape(-1, shape[2]) @ shared).reshape(shape)
+    return (half.mT.reshape(-1, shape[2]) @ shared).reshape(shape)
+
+
 def _signal_patterns(design: Design) -> np.ndarray:
     """Orthonormal patterns (volumes, parameters) that span all that a fit responds to.
 
@@ -73,7 +82,9 @@ def made_up_noise(design: Design, residuals: Residuals) -> Iterator[np.ndarray]:
     return (patterns @ amplitudes[turn] for turn in turns)
 
 
-def likelihood_rows(fit: VoxelFit, residuals: Residuals) -> dict[str, np.ndarray]:
+def likelihood_rows(
+    fit: VoxelFit, residuals: Residuals, predicted: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
     """Rows over the chunk's voxels, in the field's first seven parameters.
 
     `mean` is the unconstrained fit, NaN where that failed. `precision` and `scores` are for noise
@@ -82,7 +93,8 @@ def likelihood_rows(fit: VoxelFit, residuals: Residuals) -> dict[str, np.ndarray
     needs the others only to tell tissue from air.
     """
     design, unit, estimate = fit.design, fit.unit, fit.estimate
-    predicted, b = predicted_signal(fit), precision.typical_b(design)
+    predicted = predicted_signal(fit) if predicted is None else predicted
+    b = precision.typical_b(design)
     if design.model.spec.denoises_samples:
         return _tensor_alone(fit, predicted)
     basis = to_fitted(design, fit.chunk.distortion)
@@ -97,12 +109,12 @@ def likelihood_rows(fit: VoxelFit, residuals: Residuals) -> dict[str, np.ndarray
     mean = np.vstack([log_s0, b * BASIS.T @ fit.chunk.undistorted(estimate.unconstrained)])
 
     columns = precision.parameter_columns(design)
-    scores = np.stack([columns.T @ (n * predicted) for n in made_up_noise(design, residuals)]).T
-    scores = (basis.mT @ scores).T.reshape(-1, len(unit))
+    scores = np.stack([columns.T @ (n * predicted) for n in made_up_noise(design, residuals)])
+    scores = basis[0].T @ scores if len(basis) == 1 else (basis.mT @ scores.T).T
     return {
         "mean": np.where(fit.fitted, mean, np.nan),
-        "precision": as_triangles(basis.mT @ unit_precision @ basis),
-        "scores": scores.astype(np.float32),
+        "precision": as_triangles(_in_basis(unit_precision, basis)),
+        "scores": scores.reshape(-1, len(unit)).astype(np.float32),
     }
 
 
@@ -120,8 +132,7 @@ def _tensor_alone(fit: VoxelFit, predicted: np.ndarray) -> dict[str, np.ndarray]
 
 def fitted_precision(triangles: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """A field's precisions as matrices in `precision`'s parameters. `basis` is `to_fitted`."""
-    inverse = np.linalg.inv(basis)
-    return inverse.mT @ as_matrices(triangles) @ inverse
+    return _in_basis(as_matrices(triangles), np.linalg.inv(basis))
 
 
 def posterior_rows(posterior: Gaussian, fit: VoxelFit, strength: float) -> np.ndarray:

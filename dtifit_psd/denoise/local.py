@@ -19,6 +19,7 @@ from dtifit_psd.denoise.field import TENSOR_BLOCKS, Field, Gaussian, as_matrices
 from dtifit_psd.kernel import denoising, library
 
 ROUNDS = 4
+BLOCK_VOXELS = 1024  # chosen, so that threads share even a trial's sample evenly
 OFFSETS = np.array([step[::-1] for step in product((-1, 0, 1), repeat=3) if any(step)])
 WIDTH = 0.8  # of the Gaussian that weighs neighbours by distance, in the smallest voxel size
 FIRST_COVARIANCE = 0.3  # of the fit's own
@@ -167,7 +168,7 @@ class NeighbourPrior:
                     partial(twin, arrays, rules, strength) for twin in (_find_centres, _update)
                 ]
             for sweep in sweeps:
-                self.threads.each_block(sweep, len(self.field))
+                self.threads.each_block(sweep, len(self.field), BLOCK_VOXELS)
             arrays = arrays._replace(estimate=arrays.next_estimate, next_estimate=arrays.estimate)
             tick(1)
         return Gaussian(arrays.estimate, arrays.precision)

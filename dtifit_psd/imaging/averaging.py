@@ -11,20 +11,24 @@ class RunningMean:
 
     def __init__(self, shape: int | tuple[int, ...]) -> None:
         self.total, self.count = np.zeros(shape), 0
-        self.absences: np.ndarray | int = 0
+        self.absences: np.ndarray | None = None
 
     @np.errstate(all="ignore")
     def add(self, values: np.ndarray) -> None:
-        if values.dtype.kind == "f" and not np.isfinite(values.sum()):
-            absent = ~np.isfinite(values)
-            values, self.absences = np.where(absent, 0, values), self.absences + absent
-        self.total += values
         self.count += 1
+        if values.dtype.kind != "f" or (present := np.isfinite(values)).all():
+            self.total += values
+            return
+        np.add(self.total, values, out=self.total, where=present)
+        if self.absences is None:
+            self.absences = np.zeros(self.total.shape, np.int32)
+        self.absences += ~present
 
     @property
     def mean(self) -> np.ndarray:
         """Zero where every sample is absent."""
-        return self.total / np.maximum(self.count - self.absences, 1)
+        absences = 0 if self.absences is None else self.absences
+        return self.total / np.maximum(self.count - absences, 1)
 
 
 def mean_of_present(volumes: Iterable[np.ndarray]) -> np.ndarray:

@@ -3,7 +3,7 @@
 SciPy has all of these, but importing it takes longer than fitting a clinical scan.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from math import prod
 
@@ -109,17 +109,25 @@ def bounding_box(mask: np.ndarray, margins: Iterable[int]) -> tuple[slice, ...]:
     )
 
 
-def flood(seeds: np.ndarray, within: np.ndarray, axes: Iterable[int] = ALL_AXES) -> np.ndarray:
+def flood(seeds: np.ndarray, within: np.ndarray, axes: Sequence[int] = ALL_AXES) -> np.ndarray:
     """The parts of `within` that `seeds` are connected to."""
-    # Flat, a step along any axis is one long shift. A border keeps it from wrapping round.
-    allowed = np.pad(np.ascontiguousarray(within), (0, 1))
-    strides = [prod(allowed.shape[axis + 1 :]) for axis in axes]
-    reached, count = (np.pad(seeds, (0, 1)) & allowed).ravel(), 0
-    while count < (count := int(np.count_nonzero(reached))):
+    # Flat and packed eight to a byte, a step along any axis is one long shift: of whole bytes, or
+    # along the last axis of one bit. A border keeps it from wrapping round.
+    allowed = np.packbits(np.pad(within, (0, 1)), axis=2)
+    shape, allowed = allowed.shape, allowed.ravel()
+    reached, before = np.packbits(np.pad(seeds, (0, 1)), axis=2).ravel() & allowed, None
+    strides = [prod(shape[axis + 1 :]) for axis in axes if axis < 2]
+    while before is None or not np.array_equal(before, reached):
+        before = reached.copy()
         for stride in strides:
-            reached[stride:] |= reached[:-stride] & allowed.ravel()[stride:]
-            reached[:-stride] |= reached[stride:] & allowed.ravel()[:-stride]
-    return reached.reshape(allowed.shape)[:-1, :-1, :-1]
+            reached[stride:] |= reached[:-stride] & allowed[stride:]
+            reached[:-stride] |= reached[stride:] & allowed[:-stride]
+        if 2 in axes:
+            beside = reached // 2 | reached * 2
+            beside[1:] |= reached[:-1] * 128
+            beside[:-1] |= reached[1:] // 128
+            reached |= beside & allowed
+    return np.unpackbits(reached.reshape(shape)[:-1, :-1], 2, within.shape[2]).view(bool)
 
 
 def largest_part(mask: np.ndarray) -> np.ndarray:

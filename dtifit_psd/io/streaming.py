@@ -39,7 +39,10 @@ def scaled(image: Image, stored: np.ndarray) -> np.ndarray:
     """Stored values as signal. Where the image has no scaling, it is the same array."""
     if image.slope == 1 and image.intercept == 0:
         return stored
-    return stored * np.float64(image.slope) + image.intercept
+    signal = stored * np.float64(image.slope)
+    if image.intercept:
+        signal += image.intercept
+    return signal
 
 
 def _truncated(image: Image, number: int | None) -> InputError:

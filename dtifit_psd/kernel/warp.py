@@ -8,6 +8,7 @@ from dtifit_psd.kernel.arguments import addresses, doubles, fields
 from dtifit_psd.kernel.library import routine
 
 SPLINE_MARGIN = 2
+WIDEST_STRIP = 16  # voxels; the kernel reads up to so many beyond the spline, and discards them
 
 
 class _PointSampling(Structure):
@@ -46,7 +47,7 @@ def warp_volume(
     _require_singles(volume, nz, ny, nx)
     if field is not None:
         _require_singles(field, 2, nz, ny, nx)
-    spline = np.empty(np.add(volume.shape, 2 * SPLINE_MARGIN), np.float32)
+    spline = np.empty(np.add(volume.shape, 2 * SPLINE_MARGIN).prod() + WIDEST_STRIP, np.float32)
     pivots = np.empty(max(volume.shape), np.float32)
     geometry = (
         doubles(forms, 4, 4, 4),

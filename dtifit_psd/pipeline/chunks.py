@@ -144,14 +144,15 @@ class Job:
             rows["outlier_probability"] = fit.estimate.outlier_probability
         if "residuals" in self.keep:
             from dtifit_psd.uncertainty.noise import summarise
-            from dtifit_psd.uncertainty.residuals import shell_residuals
+            from dtifit_psd.uncertainty.residuals import predicted_signal, shell_residuals
 
-            residuals = shell_residuals(fit)
+            predicted = predicted_signal(fit) if "likelihood" in self.keep else None
+            residuals = shell_residuals(fit, predicted)
             rows["residuals"] = summarise(residuals, fit.unit)
             if "likelihood" in self.keep:
                 from dtifit_psd.denoise.likelihood import likelihood_rows
 
-                rows |= likelihood_rows(fit, residuals)
+                rows |= likelihood_rows(fit, residuals, predicted)
         return rows
 
     def _map_rows(self, maps: Maps, voxels: Voxels) -> Rows:

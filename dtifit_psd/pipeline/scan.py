@@ -56,6 +56,10 @@ class Scan:
         return self.mask_index is not None or self.inputs.auto_mask
 
     @property
+    def finds_its_mask(self) -> bool:
+        return self.mask_index is None and self.inputs.auto_mask
+
+    @property
     def may_have_pair(self) -> bool:
         return bool(self.reversed or self.image.series)
 

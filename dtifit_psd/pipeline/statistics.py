@@ -7,7 +7,7 @@ import numpy as np
 from dtifit_psd.errors import NothingFitted
 from dtifit_psd.fitting.status import Status
 from dtifit_psd.models import DECLARED_MAPS
-from dtifit_psd.notes import Notes, Remedy
+from dtifit_psd.notes import Notes, Remedy, name_count
 from dtifit_psd.pipeline.chunks import Fitted
 
 
@@ -24,10 +24,11 @@ def count_voxels(fitted: Fitted, name: str, notes: Notes) -> dict[str, int]:
     # Nor is it a fault that a head which moved has left the view somewhere.
     explained = sum(fitted.summary.counts[cause] for cause in ("failed_for_fill", "out_of_view"))
     if failed := counts["failed"] - explained:
-        text = "voxels could not be fitted, for lack of usable samples, and are zero (status 16)"
-        notes.about_scan("failed-voxels", name, f"{failed:,} {text}")
+        text = "could not be fitted, for lack of usable samples; maps are zero there (status 16)"
+        notes.about_scan("failed-voxels", name, f"{name_count(failed, 'voxel')} {text}")
     if uncertified := counts["uncertified"]:
-        text = f"{uncertified:,} voxels are positive but not certified as optimal (status 8)"
+        subject = name_count(uncertified, "voxel is", "voxels are")
+        text = f"{subject} positive but not certified as optimal (status 8)"
         notes.about_scan("uncertified", name, text)
     _warn_of_denoising(fitted.denoising, name, notes)
     return counts | {"implausible": fitted.summary.counts["implausible"]}

@@ -9,6 +9,7 @@ import numpy as np
 
 from dtifit_psd.fitting.samples import Stored
 from dtifit_psd.io.voxels import SamplesOnDisk
+from dtifit_psd.pipeline.mean_images import MeanImages
 
 if TYPE_CHECKING:
     from dtifit_psd.fitting.robust.mixture import Rates
@@ -46,6 +47,7 @@ class Voxels:
     kept: Rows = field(default_factory=dict)  # a `Fitted.kept`, if they have been fitted already
     gains_differ: bool = False  # between joined series, which has been warned of
     was_denoised: bool | None = None  # beforehand; known if it was judged before resampling
+    mean_images: MeanImages | None = None  # of the whole grid, if the mask needed them
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -63,7 +65,8 @@ class Voxels:
         names = ("samples", "numbers", "weights", "grad_dev")
         present = {name: value for name in names if (value := getattr(self, name)) is not None}
         kept = {name: rows[:, which] for name, rows in self.kept.items()}
-        return replace(self, kept=kept, **{name: v[..., which] for name, v in present.items()})
+        cut = {name: values[..., which] for name, values in present.items()}
+        return replace(self, kept=kept, mean_images=None, **cut)
 
     @property
     def stored(self) -> Stored:

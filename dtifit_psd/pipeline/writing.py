@@ -12,7 +12,7 @@ from dtifit_psd.io.output.staging import Stage, staged
 from dtifit_psd.io.voxels import Tick
 from dtifit_psd.models.map_choice import needs_alignment
 from dtifit_psd.models.settings import FitSettings
-from dtifit_psd.notes import Notes
+from dtifit_psd.notes import Notes, name_count
 from dtifit_psd.pipeline.record import Record, as_json, read_record
 from dtifit_psd.pipeline.request import Outputs
 from dtifit_psd.threads import map_on_threads
@@ -62,8 +62,8 @@ def _note_leftovers(outputs: Outputs, files: list[Path], notes: Notes) -> None:
     earlier, ours = read_record(outputs.record).get("files", {}), {path.name for path in files}
     if stale := [n for n in earlier if n not in ours and (outputs.record.parent / n).exists()]:
         text = (
-            f"{len(stale)} files of an earlier run, such as {stale[0]}, are not replaced by this "
-            "one and may not match it"
+            f"this run does not replace {name_count(len(stale), 'file')} of an earlier run, such "
+            f"as {stale[0]}, which may not match it"
         )
         notes.about_run("leftovers", outputs.prefix, text)
 

@@ -12,7 +12,7 @@ from dtifit_psd.gradients.table import GradientTable
 from dtifit_psd.imaging.averaging import mean_of_present
 from dtifit_psd.imaging.subsampling import median
 from dtifit_psd.imaging.tissue import TISSUE_SHARE
-from dtifit_psd.notes import Finding, Notes, Remedy, name_volumes
+from dtifit_psd.notes import Finding, Notes, Remedy, name_count, name_volumes
 from dtifit_psd.plausibility import brightness, contrast, magnitude, trends
 from dtifit_psd.plausibility.summary import SampleSummary
 from dtifit_psd.plausibility.tissue_sample import TissueSample
@@ -63,6 +63,10 @@ def review(
         notes.add(summary.finding._replace(subject=name))
 
 
+def _voxels_have(count: int, kind: str = "") -> str:
+    return name_count(count, f"{kind}voxel has", f"{kind}voxels have")
+
+
 def warn_of_stored_values(
     counts: Counter[str], voxels: int, mended: bool, name: str, notes: Notes
 ) -> None:
@@ -70,20 +74,20 @@ def warn_of_stored_values(
     if counts["wrapped"]:
         outcome = "They were restored" if mended else "Convert it again as float32"
         text = (
-            f"{counts['wrapped']:,} voxels have large negative samples, which mark integer "
+            f"{_voxels_have(counts['wrapped'])} large negative samples, which mark integer "
             f"wrap-around: unsigned values stored as signed. {outcome}"
         )
         notes.about_scan("wrapped", name, text, repaired=True)
     if counts["wrapped_negative"]:
         text = (
-            f"{counts['wrapped_negative']:,} dim voxels have a weighted sample near the "
+            f"{_voxels_have(counts['wrapped_negative'], 'dim ')} a weighted sample near the "
             "largest integer, which marks wrap-around: negative values stored as unsigned. Their "
             "maps are wrong; repeat the preprocessing with float32 output"
         )
         notes.about_scan("wrapped-negative", name, text)
     if counts["clipped"] > NOTABLE_SHARE * voxels:
         text = (
-            f"{counts['clipped']:,} voxels have samples clipped at the largest integer, "
+            f"{_voxels_have(counts['clipped'])} samples clipped at the largest integer, "
             "so their MD is too low. Convert or preprocess it again as float32"
         )
         notes.about_scan("clipped", name, text)
@@ -97,7 +101,7 @@ def _warn_of_padding(
     lost = sum(np.count_nonzero(peaks >= dimmest) for peaks in summary.padded_peaks)
     if lost > NOTABLE_SHARE * voxels:
         text = (
-            f"{lost:,} bright voxels have zeros that look like the padding left by "
+            f"{_voxels_have(int(lost), 'bright ')} zeros that look like the padding left by "
             "resampling, and too few other samples to give a tensor. Mask out those in the "
             "`implausible` map, and those with status 16"
         )

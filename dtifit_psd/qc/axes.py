@@ -11,6 +11,7 @@ import numpy as np
 
 from dtifit_psd.gradients.frames import from_bvec_frame
 from dtifit_psd.gradients.options import AXES
+from dtifit_psd.notes import name_count
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.qc.continuity import Fibres, Votes, votes_ahead, votes_beside
@@ -82,7 +83,7 @@ def _what_is_lacking(fibres: Fibres, votes: Votes) -> str:
     if longest_edge > COARSE:
         lacks.append(f"voxels of {longest_edge:.2g} mm are wider than most tracts")
     if votes.by_block.shape[1] < LEAST_BLOCKS:
-        lacks.append(f"only {votes.seeds:,} voxels are anisotropic tissue")
+        lacks.append(f"only {name_count(votes.seeds, 'voxel is', 'voxels are')} anisotropic tissue")
     elif _are_parallel(fibres):
         lacks.append("the fibres are nearly parallel, as in muscle or a cord")
     elif not _is_coherent(votes, HINT_OF_COHERENCE):

@@ -70,9 +70,15 @@ def _mean_of_present(signal: np.ndarray) -> np.ndarray:
     return np.nansum(signal, axis=1, keepdims=True) / counts.clip(1)
 
 
+def _basis(rows: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of each block's rows, less their means."""
+    return np.linalg.qr((rows - rows.mean(axis=2, keepdims=True)).mT)[0].mT
+
+
 def _patterns(rows: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of each block's rows, less their means, with the strongest first."""
-    return np.linalg.svd(rows - rows.mean(axis=2, keepdims=True), full_matrices=False)[2]
+    """As `_basis`, with the strongest first. Only the strong ones are accurate."""
+    centred = rows - rows.mean(axis=2, keepdims=True)
+    return np.linalg.eigh(centred.mT @ centred)[1].mT[:, ::-1]
 
 
 def _split(signal: np.ndarray, table: GradientTable) -> tuple[np.ndarray, np.ndarray] | None:
@@ -131,7 +137,7 @@ def independence(signal: np.ndarray, table: GradientTable) -> float | None:
     """
     if (parts := _split(signal, table)) is None:
         return None
-    fitted, left = _patterns(parts[0]), _patterns(parts[1])[:, PATTERNS]
+    fitted, left = _basis(parts[0]), _patterns(parts[1])[:, PATTERNS]
 
     def unexplained(by: np.ndarray) -> np.ndarray:
         return 1 - np.square(left @ by.mT).sum(axis=2).mean(axis=1)

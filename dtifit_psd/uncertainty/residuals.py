@@ -94,32 +94,37 @@ def predicted_signal(fit: VoxelFit, volumes: slice | np.ndarray = slice(None)) -
     """(volumes, voxels), in each voxel's unit, and 1 where the fit failed."""
     coefficients = np.where(fit.fitted, fit.estimate.coefficients, 0)
     log_signal = fit.design.model.log_signal(fit.design.matrix[volumes], coefficients)
-    return np.exp(np.clip(log_signal, *LOG_SIGNAL_RANGE))
+    return np.exp(log_signal.clip(*LOG_SIGNAL_RANGE, out=log_signal), out=log_signal)
 
 
-def _fitted_signal(fit: VoxelFit, group: VolumeGroup, weights: np.ndarray | None) -> np.ndarray:
-    """The voxel's predicted signal, times whichever function of the group's columns fits best.
+def _fitted_signal(
+    signal: np.ndarray, predicted: np.ndarray, group: VolumeGroup, weights: np.ndarray | None
+) -> np.ndarray:
+    """The `predicted` signal, times whichever function of the group's columns fits best.
 
     That fit is linear and needs no logarithm, so zeros and the noise floor cannot derail it.
     """
-    signal = fit.observations.signal[group.volumes]
     if group.matrix.shape[1] == 1:
         weights = np.ones_like(signal) if weights is None else weights
         return np.broadcast_to((signal * weights).sum(axis=0) / weights.sum(axis=0), signal.shape)
-    predicted = predicted_signal(fit, group.volumes)
     linear = weighted_fit(group.matrix, signal / predicted - 1, predicted**2, weights)
     return predicted * (1 + group.matrix @ linear.coefficients)
 
 
-def shell_residuals(fit: VoxelFit) -> Residuals:
-    """The residuals of the signal itself, in which the noise is the same for every sample."""
+def shell_residuals(fit: VoxelFit, predicted: np.ndarray | None = None) -> Residuals:
+    """The residuals of the signal itself, in which the noise is the same for every sample.
+
+    `predicted` is its `predicted_signal`, if that is at hand.
+    """
     observations, all_weights = fit.observations, sample_weights(fit)
     outlier_probability = fit.estimate.outlier_probability
     values, freedom, signal = [], np.zeros(len(fit.fitted)), np.zeros(len(fit.fitted))
     for group in volume_groups(fit.design.table):
         weights = None if all_weights is None else all_weights[group.volumes]
-        predicted = _fitted_signal(fit, group, weights)
-        residuals = observations.signal[group.volumes] - predicted
+        rows, measured = group.volumes, observations.signal[group.volumes]
+        start = predicted_signal(fit, rows) if predicted is None else predicted[rows]
+        fitted = _fitted_signal(measured, start, group, weights)
+        residuals = measured - fitted
         spare = np.full(len(freedom), float(group.freedom))
         if weights is not None:
             residuals *= np.sqrt(weights)
@@ -129,5 +134,5 @@ def shell_residuals(fit: VoxelFit) -> Residuals:
         residuals[:, ~usable] = 0
         values.append(residuals)
         freedom += np.where(usable, spare, 0)
-        signal += np.where(usable, spare * predicted.mean(axis=0), 0)
+        signal += np.where(usable, spare * fitted.mean(axis=0), 0)
     return Residuals(np.concatenate(values), freedom, signal / np.maximum(freedom, 0.5))

@@ -86,6 +86,12 @@ INLINE int first_lane(unsigned lanes) { return __builtin_ctz(lanes); }
 #define FOR_LANES_IN(lanes) \
     for (unsigned rest = (lanes), lane; rest && (lane = first_lane(rest), 1); rest &= rest - 1)
 
+/* For a loop that walks along more rows at once than the processor can follow by itself. */
+enum { READ_AHEAD = 128 }; /* bytes; chosen */
+INLINE void read_ahead(const void *from) {
+    __builtin_prefetch((const void *)((uintptr_t)from + READ_AHEAD));
+}
+
 /* Neighbouring values; lanes beyond `count` repeat the first. */
 INLINE vec load(const double *from, int count) {
     vec value;

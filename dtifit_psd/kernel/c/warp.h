@@ -38,8 +38,10 @@ TARGET void EXPORTED(sample_with_slopes)(const point_sampling *in) {
     }
 }
 
-enum { SPLINE_MARGIN = 2, ROWS_AT_ONCE = 8, WARP_RUN = 64 };
-typedef float taps __attribute__((vector_size(16), aligned(4)));
+enum { SPLINE_MARGIN = 2, ROWS_AT_ONCE = 8, WARP_RUN = 128 };
+enum { STRIP_VOXELS = 2 * LANES }; /* voxels along x that one vector holds */
+typedef float strip __attribute__((vector_size(4 * STRIP_VOXELS), aligned(4), may_alias));
+typedef int32_t whole_strip __attribute__((vector_size(4 * STRIP_VOXELS), aligned(4), may_alias));
 
 typedef struct {
     int64_t shape[3];
@@ -47,7 +49,7 @@ typedef struct {
     const double *direction;     /* (4): what a unit of `field` adds to each, or of its slope */
     const float *field, *field_slope; /* NULL, or one value a voxel */
     float *volume;                    /* replaced by the result */
-    float *spline;                    /* room for the volume with a margin on every side */
+    float *spline;                    /* room for the volume, its margins and a further strip */
     float *pivots;                    /* room for the longest axis */
 } warping;
 
@@ -108,15 +110,33 @@ INLINE const float *fit_spline(const warping *in, int64_t row, int64_t plane) {
 }
 
 /* The cubic B-spline at the four voxels round a point that lies t beyond the second. */
-INLINE taps spline_weights(float t) {
-    const taps cubic = {-1 / 6.f, 3 / 6.f, -3 / 6.f, 1 / 6.f}, square = {3 / 6.f, -1, 3 / 6.f, 0};
-    const taps linear = {-3 / 6.f, 0, 3 / 6.f, 0}, constant = {1 / 6.f, 4 / 6.f, 1 / 6.f, 0};
-    return ((cubic * t + square) * t + linear) * t + constant;
+INLINE void spline_weights(const float *beyond, strip weights[4]) {
+    const strip t = *(const strip *)beyond, u = 1 - t;
+    weights[0] = u * u * u * (1 / 6.f), weights[1] = 2 / 3.f - t * t * (1 - t * 0.5f);
+    weights[3] = t * t * t * (1 / 6.f), weights[2] = 2 / 3.f - u * u * (1 - u * 0.5f);
+}
+
+/* The spline at a strip of points, whose 4 x 4 x 4 coefficients start at successive voxels from
+ * `corner` on. x, y and z are how far each point lies beyond the second along that axis. */
+INLINE strip spline_at(const float *corner, int64_t row, int64_t plane, const float *x,
+                       const float *y, const float *z) {
+    strip in_x[4], in_y[4], in_z[4], sum = {0};
+    spline_weights(x, in_x), spline_weights(y, in_y), spline_weights(z, in_z);
+    EACH(k, 4) {
+        strip of_plane = {0};
+        EACH(j, 4) {
+            strip of_row = {0};
+            EACH(i, 4) of_row += in_x[i] * *(const strip *)(corner + k * plane + j * row + i);
+            of_plane += in_y[j] * of_row;
+        }
+        sum += in_z[k] * of_plane;
+    }
+    return sum;
 }
 
 /* The forms at a run of voxels along x, of which the first is numbered `voxel`. */
 INLINE void evaluate_forms(const warping *in, const double start[4], int64_t voxel, int count,
-                           float values[4][WARP_RUN]) {
+                           float values[4][WARP_RUN + STRIP_VOXELS]) {
     RANGE(k, 0, 4) {
         const double(*form)[4] = in->forms[k];
         double constant = 0, linear = 0;
@@ -130,41 +150,46 @@ INLINE void evaluate_forms(const warping *in, const double start[4], int64_t vox
     }
 }
 
+/* Split a strip of coordinates on an axis of `length` voxels into the voxel above each and, in
+ * place, how far it lies beyond the one below. Outside the image, the Jacobian becomes NaN. */
+INLINE void locate_strip(float *at, int64_t length, int32_t *above, float *jacobian) {
+    const strip zero = {0};
+    strip shifted = *(strip *)at + 1; /* so that it rounds downwards */
+    const whole_strip inside = (shifted >= 0.5f) & (shifted <= (float)length + 0.5f);
+    shifted = (strip)((inside & (whole_strip)shifted) | (~inside & (whole_strip)(zero + 1)));
+    *(whole_strip *)jacobian |= ~inside; /* every bit set is a NaN */
+    *(whole_strip *)above = __builtin_convertvector(shifted, whole_strip);
+    *(strip *)at = shifted - __builtin_convertvector(*(whole_strip *)above, strip);
+}
+
 TARGET void EXPORTED(warp_volume)(const warping *in) {
     const int64_t nx = in->shape[0], ny = in->shape[1], nz = in->shape[2];
     const int64_t row = nx + 2 * SPLINE_MARGIN, plane = row * (ny + 2 * SPLINE_MARGIN);
-    const float *origin = fit_spline(in, row, plane);
-    float source[4][WARP_RUN];
+    const float *origin = fit_spline(in, row, plane) - 2 * (1 + row + plane);
+    float source[4][WARP_RUN + STRIP_VOXELS] = {{0}}, values[WARP_RUN + STRIP_VOXELS];
     int32_t above[3][WARP_RUN];
+    int64_t corners[WARP_RUN];
     for (int64_t line = 0; line < ny * nz; line++) {
         for (int64_t x = 0; x < nx; x += WARP_RUN) {
             const int count = nx - x < WARP_RUN ? (int)(nx - x) : WARP_RUN;
             const double start[4] = {(double)x, (double)(line % ny), (double)(line / ny), 1};
             evaluate_forms(in, start, line * nx + x, count, source);
-            RANGE(axis, 0, 3) {
-                const float end = (float)in->shape[axis] + 0.5f;
-                for (int i = 0; i < count; i++) {
-                    const float shifted = source[axis][i] + 1; /* so that it rounds downwards */
-                    const int inside = (shifted >= 0.5f) & (shifted <= end);
-                    const float at = inside ? shifted : 1;
-                    source[3][i] = inside ? source[3][i] : NAN;
-                    above[axis][i] = (int32_t)at, source[axis][i] = at - (float)(int32_t)at;
-                }
+            for (int i = 0; i < count; i += STRIP_VOXELS) EACH(axis, 3) {
+                locate_strip(source[axis] + i, in->shape[axis], above[axis] + i, source[3] + i);
+            }
+            for (int i = 0; i < count; i++) {
+                corners[i] = above[0][i] + above[1][i] * row + above[2][i] * plane;
+            }
+            /* Under a small warp, successive voxels mostly have successive sources. A strip is
+             * right as far as they do, and the next one starts there. */
+            for (int i = 0; i < count;) {
+                const int first = i, end = i + STRIP_VOXELS < count ? i + STRIP_VOXELS : count;
+                *(strip *)(values + i) = spline_at(origin + corners[i], row, plane, source[0] + i,
+                                                   source[1] + i, source[2] + i);
+                while (++i < end && corners[i] == corners[first] + (i - first)) {}
             }
             float *out = in->volume + line * nx + x;
-            for (int i = 0; i < count; i++) {
-                const float *corner =
-                    origin + (above[0][i] - 2) + (above[1][i] - 2) * row + (above[2][i] - 2) * plane;
-                const taps in_y = spline_weights(source[1][i]), in_z = spline_weights(source[2][i]);
-                taps sum = {0};
-                EACH(z, 4) {
-                    taps of_plane = {0};
-                    EACH(y, 4) of_plane += in_y[y] * *(const taps *)(corner + z * plane + y * row);
-                    sum += in_z[z] * of_plane;
-                }
-                sum *= spline_weights(source[0][i]);
-                out[i] = ((sum[0] + sum[1]) + (sum[2] + sum[3])) * source[3][i];
-            }
+            for (int i = 0; i < count; i++) out[i] = values[i] * source[3][i];
         }
     }
 }

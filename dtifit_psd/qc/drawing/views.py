@@ -6,12 +6,11 @@ import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting.design import Design
-from dtifit_psd.imaging.averaging import RunningMean
 from dtifit_psd.imaging.mask_coverage import warn_of_missing_brain
-from dtifit_psd.io.streaming import scaled
 from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted, Job
+from dtifit_psd.pipeline.mean_images import MeanImages
 from dtifit_psd.pipeline.passes import fit_in_chunks
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.pipeline.voxels import Voxels
@@ -39,7 +38,7 @@ class PicturedMeasurements(Measurements):
 
     def __init__(self, scan: Scan, design: Design) -> None:
         super().__init__(scan, design)
-        self._means = [RunningMean(scan.image.grid.size) for _ in ("weighted", "reference")]
+        self._means = MeanImages(scan.image, scan.table.reference)
 
     @property
     def maps(self) -> tuple[str, ...]:
@@ -47,17 +46,17 @@ class PicturedMeasurements(Measurements):
 
     def watch(self, row: int, volume: np.ndarray) -> None:
         super().watch(row, volume)
-        self._means[int(self.scan.table.reference[row])].add(volume)
+        if not self.scan.finds_its_mask:  # which gathers them too
+            self._means.watch(row, volume)
 
     def mean_image(self, of_references: bool) -> np.ndarray | None:
         """The flat mean of the reference or of the weighted volumes; None if there are none."""
-        running = self._means[of_references]
-        if not running.count:
-            return None
-        return np.nan_to_num(scaled(self.scan.image, running.mean), posinf=0, neginf=0)
+        mean = self._means.volume(of_references)
+        return None if mean is None else mean.ravel(order="F")
 
     def examine(self, voxels: Voxels, fitted: Fitted) -> None:
         super().examine(voxels, fitted)
+        self._means = voxels.mean_images or self._means
         if self.scan.mask_index is not None:
             self._check_mask(self.scan.mask_index)
         # The crop holds all of a mask, so that its outline can be judged.
@@ -68,9 +67,8 @@ class PicturedMeasurements(Measurements):
         self.worst_slice = self._beside_its_fit(voxels, *worst) if worst else None
 
     def _check_mask(self, index: np.ndarray) -> None:
-        grid, weighted = self.scan.image.grid, self.mean_image(of_references=False)
-        if weighted is not None:
-            image = weighted.reshape(grid.shape, order="F")
+        grid, image = self.scan.image.grid, self._means.volume(of_references=False)
+        if image is not None:
             given = grid.scatter(index, np.ones(len(index), bool))
             warn_of_missing_brain(
                 given, image, grid.voxel_size, self.scan.notes, str(self.scan.inputs.mask)

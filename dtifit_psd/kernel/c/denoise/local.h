@@ -42,7 +42,11 @@ typedef struct {
 
 FUNCTION void load_parameters(const double *rows, int64_t voxels, int count,
                               const surroundings *s, vec *out) {
-    RANGE(i, 0, count) out[i] = load(rows + i * voxels + s->first, s->used);
+    RANGE(i, 0, count) {
+        const double *from = rows + i * voxels + s->first;
+        read_ahead(from);
+        out[i] = load(from, s->used);
+    }
 }
 
 FUNCTION void store_parameters(double *rows, int64_t voxels, int count, const surroundings *s,
@@ -58,6 +62,7 @@ INLINE void load_triangle(int n, const void *rows, int64_t voxels, const surroun
         else RANGE(j, 0, i + 1) {
             const float *from = (const float *)rows + row + j * voxels + s->first;
             singles value = {0};
+            read_ahead(from);
             if (s->used == LANES) memcpy(&value, from, sizeof value);
             else EACH_LANE value[lane] = from[lane < s->used ? lane : 0];
             out[PAIR(i, j)] = from_singles(value);
@@ -119,11 +124,14 @@ INLINE void weigh_neighbours_of(int n, const neighbourhood *field, int64_t first
         vec *apart = s->apart[k], unlikeness = splat(0);
         gather_differences(n, field->estimate, field->voxels, s->near[k], s->estimate, apart);
         EACH(i, n) unlikeness += apart[i] * dot(i + 1, metric + PAIR(i, 0), apart);
+        s->weight[k] = unlikeness;
+    }
+    RANGE(k, 0, NEIGHBOURS) { /* apart from the loop above, so that no division waits for its sum */
         mask near;
         memcpy(&near, s->near[k], sizeof near);
-        vec weight = field->closeness[k] / (1 + larger(unlikeness, splat(0)));
+        vec weight = field->closeness[k] / (1 + larger(s->weight[k], splat(0)));
         total += s->weight[k] = choose(near != own, weight, splat(0));
-        EACH(i, n) shift[i] += s->weight[k] * apart[i];
+        EACH(i, n) shift[i] += s->weight[k] * s->apart[k][i];
     }
     vec share = 1 / total;
     RANGE(k, 0, NEIGHBOURS) s->weight[k] *= share;
