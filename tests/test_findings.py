@@ -104,7 +104,7 @@ def test_housekeeping_and_a_missing_kernel_leave_the_verdict_good(tmp_path, monk
     monkeypatch.delenv(library.CHOICE_VARIABLE, raising=False)
     monkeypatch.setattr(library, "instruction_sets", tuple)
     said = cli(*words, "--report", "--force").stderr
-    assert "kernel is not built" in said and "files of an earlier run" in said
+    assert "kernel is not built" in said and "1 file of an earlier run" in said
     quality = json.loads((tmp_path / "dti_fit.json").read_text())["quality"]
     assert (quality["verdict"], quality["concerns"]) == ("good", [])
 

@@ -226,6 +226,11 @@ def test_skipped_volumes_are_left_out_of_each_series(tmp_path):
 
     np.savetxt(tmp_path / "directions", known.fsl_bvecs(known.AFFINE).T)
     assert_true_tensors(fit_in_world(tmp_path, series[0], "--bvecs", tmp_path / "directions"))
+    np.savetxt(tmp_path / "values", known.BVALS)
+    tables = "--bvals", tmp_path / "values", "--bvecs", tmp_path / "directions"
+    found = fit_in_world(tmp_path, series[0], *tables)
+    assert_true_tensors(found)
+    assert found.said.count("left out volume 5") == 1
 
 
 @pytest.mark.parametrize(("length", "warned"), [(1.045, True), (0.98, True), (1.004, False)])

@@ -58,7 +58,7 @@ def fit_and_summarise(
         from dtifit_psd.pipeline.run import run_fit
         from dtifit_psd.qc import load_reporter
 
-        reporter, notes = load_reporter(report), spoken_notes()
+        reporter, notes = load_reporter(report, jobs), spoken_notes()
         notes.accept += [accepted_by(context.command)] if context else []
         record = run_fit(inputs, settings, outputs, notes, jobs, not quiet, reporter, head_start)
     if not quiet:

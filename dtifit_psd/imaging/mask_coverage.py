@@ -28,11 +28,9 @@ def missing_share(given: np.ndarray, image: np.ndarray, voxel_size: np.ndarray) 
     return int(missing.sum()) / max(int(inside.sum()), 1)
 
 
-def warn_of_missing_brain(
-    given: np.ndarray, image: np.ndarray, voxel_size: np.ndarray, notes: Notes, name: str
-) -> None:
-    """`name` is the mask's."""
-    if (share := missing_share(given, image, voxel_size) or 0) > MOST_MISSING:
+def warn_of_missing_brain(share: float | None, notes: Notes, name: str) -> None:
+    """Given the `missing_share` of the mask `name`."""
+    if share and share > MOST_MISSING:
         notes.about_scan(
             "mask-lacks-brain",
             name,

@@ -48,7 +48,9 @@ def share_chunks(job: Job, voxels: Voxels, tick: Callable[[int], object], jobs: 
         threads = min(jobs, 1 + work // WORTH_THREAD, MOST_THREADS)
         fitted, results = _fit_on_threads(job, voxels, parts, tick, threads)
     else:
-        share = _fit_on_processes if workers > 1 else _fit_on_threads
+        # Two threads lose less to the GIL than processes take to hand over a denoiser's rows.
+        on_threads = workers <= (2 if "likelihood" in job.keep else 1)
+        share = _fit_on_threads if on_threads else _fit_on_processes
         fitted, results = share(job, voxels, parts, tick, workers)
     for result in results:  # in a fixed order of summation
         fitted.add(result.slice_sums)

@@ -70,6 +70,10 @@ def fit_scan(
     """The fitted voxels' numbers in the grid, and their maps. The samples are freed on return."""
     with progress_bar(progress, "Reading", len(scan.table.used), "volume") as tick:
         index, voxels = load_voxels(scan, jobs, tick, observer.watch if observer else None)
+    if job.uses_noise:
+        from dtifit_psd.pipeline.noise_check import was_denoised
+
+        voxels = replace(voxels, was_denoised=was_denoised(voxels, scan.table))  # once for all
     fitted = fit_and_check(job, voxels, str(scan.image.path), scan.notes, jobs, progress)
     # A fit of nothing is about to be refused, with the reason.
     if observer and Status.FITTED.is_set(fitted.maps["status"]).any():

@@ -1,19 +1,21 @@
 """Whether a fit can be trusted: the gradient check, the quality figures and the report."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dtifit_psd.pipeline.reporter import Reporter
 
 
-def load_reporter(wanted: bool) -> "Reporter | None":
+def load_reporter(wanted: bool, jobs: int = 1) -> "Reporter | None":
     """Matplotlib is slow to load, so only a run that writes a report does."""
     if not wanted:
         return None
+    from dtifit_psd.qc.drawing.views import PicturedMeasurements
     from dtifit_psd.qc.report import REPORTER
 
-    return REPORTER
+    return replace(REPORTER, observer=partial(PicturedMeasurements, jobs=jobs))
 
 
 def study_reporter(with_page: bool) -> "Reporter":

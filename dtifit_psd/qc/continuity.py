@@ -36,6 +36,7 @@ class Fibres:
         self.grid, self.index, self.fa, self.v1 = grid, index[order], fa[order], v1[:, order]
         self.position = np.array(np.unravel_index(self.index, grid.shape, order="F"))
         self.strides = np.cumprod([1, *grid.shape[:2]])
+        self.reach = (STEP * grid.voxel_size.max() / grid.voxel_size)[:, None]  # a step, in voxels
         self._field = np.zeros((grid.size, 3), np.float32)
         self._field[self.index] = (self.v1 * np.sqrt(np.minimum(self.fa, SATURATED_FA))).T
 
@@ -53,6 +54,16 @@ class Fibres:
         """The mean of vvᵀ over the anisotropic voxels. Its trace is 1, or 0 without any."""
         along = self.v1[:, self.fa > LEAST_FA_BESIDE].astype(float)
         return along @ along.T / max(along.shape[1], 1)
+
+    @cached_property
+    def seeds_ahead(self) -> tuple[np.ndarray, np.ndarray]:
+        """The seeds of `votes_ahead`, and their blocks."""
+        # Near the edge, a candidate would lose merely by pointing out of the image.
+        far_edge = np.array(self.grid.shape)[:, None] - 1.01 - self.reach
+        clear = ((self.position > self.reach) & (self.position < far_edge)).all(axis=0)
+        seeds = np.flatnonzero(clear & (self.fa > LEAST_FA_AHEAD))
+        seeds = seeds[:: 1 + len(seeds) // MOST_SEEDS]
+        return seeds, self.blocks(seeds, STEPS_A_BLOCK * self.reach[:, 0])
 
     @cached_property
     def favoured(self) -> tuple[np.ndarray, np.ndarray]:
@@ -91,18 +102,12 @@ def _agreement_at(fibres: Fibres, at: np.ndarray, along: np.ndarray) -> np.ndarr
 
 def votes_ahead(fibres: Fibres, turns: np.ndarray) -> Votes:
     """By agreement with the fibres a step ahead and behind. It needs room on every side."""
-    grid = fibres.grid
-    reach = (STEP * grid.voxel_size.max() / grid.voxel_size)[:, None]
-    # Near the edge, a candidate would lose merely by pointing out of the image.
-    far_edge = np.array(grid.shape)[:, None] - 1.01 - reach
-    clear = ((fibres.position > reach) & (fibres.position < far_edge)).all(axis=0)
-    seeds = np.flatnonzero(clear & (fibres.fa > LEAST_FA_AHEAD))
-    seeds = seeds[:: 1 + len(seeds) // MOST_SEEDS]
-    position, along = fibres.position[:, seeds], fibres.at(fibres.index[seeds])
-    blocks = fibres.blocks(seeds, STEPS_A_BLOCK * reach[:, 0])
+    reach, (seeds, blocks) = fibres.reach, fibres.seeds_ahead
+    position, along = fibres.position[:, seeds].astype("f4"), fibres.at(fibres.index[seeds])
+    directions = fibres.v1[:, seeds]
     votes = []
     for turn in turns:
-        step = reach * (turn @ fibres.v1[:, seeds])
+        step = (reach * (turn @ directions)).astype(np.float32)
         score = sum(_agreement_at(fibres, position + way * step, along) for way in (1, -1))
         votes.append(np.bincount(blocks, score))
     return Votes(np.array(votes), len(seeds))

@@ -11,14 +11,14 @@ from dtifit_psd.io.phase_encoding import phase_axis_of
 from dtifit_psd.notes import Notes
 from dtifit_psd.pipeline.chunks import Fitted
 from dtifit_psd.pipeline.loading import load_voxels
-from dtifit_psd.pipeline.noise_check import warn_if_denoised
+from dtifit_psd.pipeline.noise_check import warn_if_denoised, was_denoised
 from dtifit_psd.pipeline.scan import Scan
 from dtifit_psd.pipeline.voxels import Voxels
 from dtifit_psd.qc.patches import patch_brightness
 from dtifit_psd.qc.slices import SliceCheck, check_slices, sample_of_slices
 from dtifit_psd.qc.snr import tissue_snr
 from dtifit_psd.qc.tissue import tissue_voxels
-from dtifit_psd.threads import single_threaded_blas
+from dtifit_psd.threads import map_on_threads, single_threaded_blas
 
 
 class Measurements:
@@ -27,11 +27,12 @@ class Measurements:
     tissue: np.ndarray  # positions among the fitted voxels
     motion: Motion | None
     slices: SliceCheck
+    was_denoised: bool  # beforehand
     snr: float | None
     snr_by_shell: list[float]  # in the order of `GradientTable.shells`; empty without `snr`
 
-    def __init__(self, scan: Scan, design: Design) -> None:
-        self.scan, self.design = scan, design
+    def __init__(self, scan: Scan, design: Design, jobs: int = 1) -> None:
+        self.scan, self.design, self.jobs = scan, design, jobs
         # An alignment has measured the motion already.
         self._coarse = (
             None if scan.alignment else CoarseSeries(scan.image.grid, len(scan.table.used))
@@ -50,15 +51,23 @@ class Measurements:
         self.tissue = tissue_voxels(fitted)
         sample = sample_of_slices(voxels, self.tissue, len(self.design.matrix))
         with single_threaded_blas():
-            self.motion = self._measure_motion(voxels)
+            steps = self._measure_motion, self._examine_apart
+            self.motion = map_on_threads(lambda step: step(voxels), steps, self.jobs)[0]
             patches = patch_brightness(voxels, self.tissue, self.scan.masked, self._movement)
             self.slices = check_slices(sample, self.design, patches)
             self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])
             if self.snr is not None:
-                name = str(self.scan.image.path)
-                warn_if_denoised(voxels, self.scan.table, name, self.scan.notes, about="run")
+                name, judged = (
+                    str(self.scan.image.path),
+                    replace(voxels, was_denoised=self.was_denoised),
+                )
+                warn_if_denoised(judged, self.scan.table, name, self.scan.notes, about="run")
         if self.motion and self.motion.moved.size:
             self.slices = self.slices.despite_movement()
+
+    def _examine_apart(self, voxels: Voxels) -> None:
+        """What needs no motion, and so runs beside it. No warning is given, to keep their order."""
+        self.was_denoised = was_denoised(voxels, self.scan.table)
 
     def _measure_motion(self, voxels: Voxels) -> Motion | None:
         scan, coarse, self._coarse = self.scan, self._coarse, None

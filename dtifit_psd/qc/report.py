@@ -6,9 +6,11 @@ import os
 import re
 import shlex
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
+from operator import call
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import style
@@ -31,6 +33,7 @@ from dtifit_psd.qc.drawing.sheets import DOTS_PER_INCH
 from dtifit_psd.qc.drawing.views import PicturedMeasurements
 from dtifit_psd.qc.pages import render_page
 from dtifit_psd.qc.verdict import HEADLINES
+from dtifit_psd.threads import map_on_threads
 
 # The qualities of JPEG to try, and the size of one picture, such that any page stays under 3 MB.
 JPEG_QUALITIES, LARGEST_JPEG = (85, 70, 50, 30, 15), 130_000
@@ -87,12 +90,18 @@ def _title(path: Path) -> str:
 def _render(
     scan: Scan, index: np.ndarray, fitted: Fitted, record: Record, measured: PicturedMeasurements
 ) -> tuple[str, Record]:
-    found = assess(scan, index, fitted, record["settings"]["method"], measured)
-    pictures = Pictures(index, fitted, measured)
-    drawn = chain(pictures.of_the_scan(), pictures.of_the_maps(), pictures.of_the_solver())
+    def judge_and_chart() -> tuple[Assessment, dict[str, str]]:
+        found = assess(scan, index, fitted, record["settings"]["method"], measured)
+        return found, {name: _embedded_chart(c) for name, c in _charts(fitted, measured, found)}
+
+    def draw_pictures() -> dict[str, str]:
+        pictures = Pictures(index, fitted, measured)
+        drawn = chain(pictures.of_the_scan(), pictures.of_the_maps(), pictures.of_the_solver())
+        return {name: _embedded_picture(picture) for name, picture in drawn}
+
+    steps: list[Callable[[], Any]] = [judge_and_chart, draw_pictures]
     with _DRAWING, style.context("default"):  # whatever the user's matplotlibrc says
-        figures = {name: _embedded_picture(picture) for name, picture in drawn}
-        figures |= {name: _embedded_chart(c) for name, c in _charts(fitted, measured, found)}
+        (found, charts), pictures = map_on_threads(call, steps, measured.jobs)
     path = Path(os.path.abspath(scan.image.path))
     model = measured.design.model.spec
     page = render_page(
@@ -108,7 +117,7 @@ def _render(
             _in_words(finding, scan) for finding in scan.notes.findings if finding.about != "run"
         ],
         measured=measured,
-        figures=figures,
+        figures=pictures | charts,
         shells=shells.describe(scan.table.bvals, scan.table.reference_b),
         command=shlex.join(record["command"]),
     )

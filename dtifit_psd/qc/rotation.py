@@ -38,13 +38,14 @@ def lead_over(measure: Measure, matrix: np.ndarray, *rivals: np.ndarray) -> floa
 
 def best_rotation(measure: Measure, start: np.ndarray) -> np.ndarray:
     """The peak of the votes that a compass search reaches from `start`."""
-    best = start
+    best, most = start, measure(start[None]).totals[0]
     for step in STEPS:
-        turns = np.array([np.eye(3), *turns_about(np.eye(3), step)])
+        turns = turns_about(np.eye(3), step)
         for _ in range(MOST_MOVES):
-            if not (move := measure(turns @ best).totals.argmax()):
+            totals = measure(turns @ best).totals
+            if totals.max() <= most:
                 break
-            best = turns[move] @ best
+            best, most = turns[totals.argmax()] @ best, totals.max()
     return best
 
 

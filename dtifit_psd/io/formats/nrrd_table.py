@@ -12,7 +12,7 @@ from dtifit_psd.io.formats import dcm2niix
 from dtifit_psd.io.formats.common import corrupt, unsupported
 from dtifit_psd.io.image import MAX_VOLUMES
 from dtifit_psd.io.tables import b_matrices
-from dtifit_psd.notes import Notes, name_volumes
+from dtifit_psd.notes import Notes
 
 ENTRY = re.compile(r"DWMRI_(gradient|B-matrix|NEX)_([0-9]{1,9})", re.I)
 SKIP = re.compile(r"DWMRI_skip_([0-9]{1,9})", re.I)
@@ -127,8 +127,6 @@ def read_table(
     if dcm2niix.is_writer(comments, axes, affine):
         axes = dcm2niix.true_frame(axes)
         notes.repair(f"{name}: read as FSL's bvecs, as dcm2niix writes it", warn=False)
-    if skipped := tuple(volume for volume in _skipped(pairs) if volume < len(rows)):
-        text = f"left out {name_volumes(skipped)}, as DWMRI_skip asks"
-        notes.about_run("skipped-volumes", name, text, repaired=True)
+    skipped = tuple(volume for volume in _skipped(pairs) if volume < len(rows))
     to_bvec_frame = from_bvec_frame("world", affine).T @ _rotation(axes, path)
     return RawTable(nominal * fraction, directions.T, name, name, to_bvec_frame, skipped)

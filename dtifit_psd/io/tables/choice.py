@@ -4,7 +4,8 @@ What only other dialects need is imported when they are met, to keep start-up sh
 """
 
 import os
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from dtifit_psd.gradients.table import RawTable
 from dtifit_psd.io.files import split_image_name
 from dtifit_psd.io.image import Image
 from dtifit_psd.io.tables.text_table import read_rows, rectangular
-from dtifit_psd.notes import Notes, Remedy
+from dtifit_psd.notes import Notes, Remedy, name_volumes
 
 WHOLE_TABLE_ENDINGS = (".b", ".bmtxt", ".b_table.txt")
 
@@ -129,7 +130,24 @@ def _read_grad(grad: Path, image: Image, notes: Notes) -> RawTable:
 def choose_table(
     image: Image, bvals: Path | None, bvecs: Path | None, grad: Path | None, notes: Notes
 ) -> ChosenTable:
-    """The files that are given; else the table in the image's header; else the files beside it."""
+    """The files that are given; else the table in the image's header; else the files beside it.
+
+    Volumes that the header marks as bad are skipped under any table.
+    """
+    chosen = _read_chosen(image, bvals, bvecs, grad, notes)
+    if image.own_table and chosen.files:
+        with suppress(InputError):  # a header's broken table is the usual reason to give another
+            skipped = image.own_table(Notes()).skipped
+            chosen = replace(chosen, raw=replace(chosen.raw, skipped=skipped))
+    if chosen.raw.skipped:
+        text = f"left out {name_volumes(chosen.raw.skipped)}, as DWMRI_skip asks"
+        notes.about_run("skipped-volumes", f"{image.path}'s table", text, repaired=True)
+    return chosen
+
+
+def _read_chosen(
+    image: Image, bvals: Path | None, bvecs: Path | None, grad: Path | None, notes: Notes
+) -> ChosenTable:
     if grad:
         return ChosenTable(_read_grad(grad, image, notes), grad=grad)
     if image.own_table and not (bvals or bvecs):
@@ -140,7 +158,7 @@ def choose_table(
     directions = read_bvecs(bvecs, image.volumes) if bvecs else None
     if image.own_table and directions is not None and not (bvals or _look_for(image.path, "bval")):
         own = image.own_table(notes)
-        table = RawTable(own.bvals, directions, own.bvals_name, str(bvecs), skipped=own.skipped)
+        table = RawTable(own.bvals, directions, own.bvals_name, str(bvecs))
         return ChosenTable(table, None, bvecs)
     bvals = bvals or find_beside(image.path, "bval")
     values = read_bvals(bvals, image.volumes)

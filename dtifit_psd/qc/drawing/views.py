@@ -6,7 +6,7 @@ import numpy as np
 
 from dtifit_psd.errors import InputError
 from dtifit_psd.fitting.design import Design
-from dtifit_psd.imaging.mask_coverage import warn_of_missing_brain
+from dtifit_psd.imaging.mask_coverage import missing_share, warn_of_missing_brain
 from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.pipeline.chunks import Fitted, Job
@@ -35,9 +35,10 @@ class PicturedMeasurements(Measurements):
     planes: Planes
     worst_slice: ShownSlice | None
     snr_rows: np.ndarray | None  # (1, voxels), filled in within the slices of a strip
+    _missing_brain: float | None = None  # the share that a given mask lacks
 
-    def __init__(self, scan: Scan, design: Design) -> None:
-        super().__init__(scan, design)
+    def __init__(self, scan: Scan, design: Design, jobs: int = 1) -> None:
+        super().__init__(scan, design, jobs)
         self._means = MeanImages(scan.image, scan.table.reference)
 
     @property
@@ -55,10 +56,9 @@ class PicturedMeasurements(Measurements):
         return None if mean is None else mean.ravel(order="F")
 
     def examine(self, voxels: Voxels, fitted: Fitted) -> None:
-        super().examine(voxels, fitted)
         self._means = voxels.mean_images or self._means
-        if self.scan.mask_index is not None:
-            self._check_mask(self.scan.mask_index)
+        super().examine(voxels, fitted)
+        warn_of_missing_brain(self._missing_brain, self.scan.notes, str(self.scan.inputs.mask))
         # The crop holds all of a mask, so that its outline can be judged.
         shown = np.arange(len(voxels)) if self.scan.masked else self.tissue
         self.planes = Planes(self.scan.image.grid, voxels.numbers, shown)
@@ -66,13 +66,12 @@ class PicturedMeasurements(Measurements):
         worst = self.slices.worst()
         self.worst_slice = self._beside_its_fit(voxels, *worst) if worst else None
 
-    def _check_mask(self, index: np.ndarray) -> None:
-        grid, image = self.scan.image.grid, self._means.volume(of_references=False)
-        if image is not None:
+    def _examine_apart(self, voxels: Voxels) -> None:
+        super()._examine_apart(voxels)
+        grid, index = self.scan.image.grid, self.scan.mask_index
+        if index is not None and (image := self._means.volume(of_references=False)) is not None:
             given = grid.scatter(index, np.ones(len(index), bool))
-            warn_of_missing_brain(
-                given, image, grid.voxel_size, self.scan.notes, str(self.scan.inputs.mask)
-            )
+            self._missing_brain = missing_share(given, image, grid.voxel_size)
 
     def _snr_in_strip(self, voxels: Voxels) -> np.ndarray | None:
         within = self.planes.positions_in(self.planes.mosaic_cuts(STRIP))
