@@ -30,6 +30,15 @@ def masked(image, voxel_size=SIZE, noise=10, reference=None):
     return brain_mask(image, voxel_size, notes, "scan.nii", reference), "".join(notes.warnings)
 
 
+@pytest.mark.parametrize("length", [1, 7, 8, 9, 16, 40])
+def test_a_flood_crosses_its_packed_bytes_but_not_the_ends_of_lines(length):
+    rng = np.random.default_rng(length)
+    within, seeds = rng.random((2, 5, 3, length)) < [[[[0.5]]], [[[0.04]]]]
+    within[0, 0] = seeds[0, 0, 0] = within[-1, -1] = seeds[-1, -1, -1] = True
+    expected = ndimage.binary_propagation(seeds & within, mask=within)
+    np.testing.assert_array_equal(morphology.flood(seeds, within), expected)
+
+
 @given(seeds, shapes)
 def test_morphology_agrees_with_scipy(seed, shape):
     rng = np.random.default_rng(seed)

@@ -83,6 +83,19 @@ def test_twin_resamplers_are_scipys_cubic_spline(monkeypatch, kernel, shape, wit
 
 
 @pytest.mark.parametrize("kernel", INSTRUCTION_SETS)
+@pytest.mark.parametrize("slopes", [(-1, 0, 0), (0.6, 0, 0), (1.4, 0, 0), (0.9, 0.2, -0.1)])
+def test_twin_resamplers_agree_where_successive_sources_are_not(monkeypatch, kernel, slopes):
+    volume, matrix = np.random.default_rng(0).random((6, 9, 37), np.float32), np.eye(4)
+    matrix[:3, 0], matrix[:3, 3] = slopes, 18 * (np.eye(3)[0] - slopes) + 0.23
+    found = np.array([volume, volume])
+    for each, choice in zip(found, (kernel, library.TWIN), strict=True):
+        monkeypatch.setenv(library.CHOICE_VARIABLE, choice)
+        resample(each, Warp.affine(matrix))
+    np.testing.assert_allclose(*found, atol=3e-5)
+    assert np.isfinite(found).mean() > 0.5
+
+
+@pytest.mark.parametrize("kernel", INSTRUCTION_SETS)
 @pytest.mark.parametrize("shape", [(5, 6, 7), (5, 1, 2), (1, 1, 1)])
 def test_twin_samplers_give_the_same_values_and_slopes(monkeypatch, kernel, shape):
     rng = np.random.default_rng(0)

@@ -148,3 +148,10 @@ def test_the_group_level_keeps_its_scans_under_force(tmp_path):
     cli("batch", tmp_path, tmp_path / "out")
     (tmp_path / "out/.study.json").unlink()
     assert "Gathered 1 complete" in cli("batch", tmp_path, tmp_path / "out", "group", "-f").stderr
+
+
+def test_a_warning_about_a_joined_table_names_each_of_its_files(tmp_path):
+    add(tmp_path, "sub-1/dwi/sub-1_run-1_dwi")
+    add(tmp_path, "sub-1/dwi/sub-1_run-2_dwi", {0: 1, 2000: 12})
+    said = cli("batch", tmp_path, tmp_path / "out", "--join").stderr
+    assert ": sub-1_run-1_dwi.bval + sub-1_run-2_dwi.bval: shells up to b=2000" in said

@@ -17,14 +17,17 @@ from dtifit_psd.notes import Notes
 RELEASED = ROOT / "tests" / "released"
 INTERFACES = {
     version: json.loads((RELEASED / f"interface-{version}.json").read_text())
-    for version in ("0.1.0", "0.2.0", "0.2.1")
+    for version in ("0.1.0", "0.2.0", "0.2.1", "0.3.0")
 }
 CHOSEN = "--method robust --bmax 1000 --exclude 3 --flip x --tensor-format mrtrix --maps FA,V1"
 STUDIES = {"default": [], "chosen": [*CHOSEN.split(), "--mask", "none"]}
-STUDIES_OF_0_2_1 = [
-    ("models", []),
-    ("models", ["--model", "dki"]),
-    ("denoised", ["--denoise", "tgv"]),
+LATER_STUDIES = [
+    ("0.2.1", "models", ""),
+    ("0.2.1", "models", "--model dki"),
+    ("0.2.1", "denoised", "--denoise tgv"),
+    ("0.3.0", "raw", "--align --join --regions --maps FA,displacement"),
+    ("0.3.0", "models", "--join --model fwdti --maps FW"),
+    ("0.3.0", "models", "--join --model dki --denoise local --maps MK"),
 ]
 # Internal functions and classes that nothing uses, by their released paths.
 REMOVED = {
@@ -164,9 +167,9 @@ def test_a_stored_study_opens_whole_and_is_not_fitted_again(stored, name):
         }.items() <= now.items()
 
 
-@pytest.mark.parametrize(("name", "words"), STUDIES_OF_0_2_1)
-def test_a_study_of_0_2_1_opens_whole_with_the_same_table(tmp_path, name, words):
-    out = unpacked("0.2.1", tmp_path) / name
+@pytest.mark.parametrize(("version", "name", "options"), LATER_STUDIES)
+def test_a_later_study_opens_whole_with_the_same_table(tmp_path, version, name, options):
+    out, words = unpacked(version, tmp_path) / name, options.split()
     files, rows = scan_files(out), (out / "study.tsv").read_text()
     assert "Fitted 0 scans, skipped 2" in cli("batch", tmp_path / "bids", out, *words).stderr
     assert scan_files(out) == files

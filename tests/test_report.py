@@ -18,7 +18,9 @@ from dtifit_psd.models.design import build_design
 from dtifit_psd.models.settings import FitSettings
 from dtifit_psd.notes import Notes
 from dtifit_psd.phantom import Phantom
+from dtifit_psd.pipeline import noise_check
 from dtifit_psd.pipeline.chunks import Job
+from dtifit_psd.pipeline.mean_images import MeanImages
 from dtifit_psd.pipeline.request import Inputs
 from dtifit_psd.pipeline.run import fit_scan
 from dtifit_psd.pipeline.scan import open_scan
@@ -117,6 +119,20 @@ def test_a_tiles_first_voxel_is_drawn_at_the_lower_left():
         for colour in ((255, 0, 0), (0, 0, 255))
     )
     assert np.sign(red - blue).tolist() == [1, -1]
+
+
+def test_a_report_takes_the_masks_mean_images_and_does_not_depend_on_jobs(tmp_path, monkeypatch):
+    watched, judged = [], []
+    watch, measure = MeanImages.watch, noise_check.measure
+    monkeypatch.setattr(MeanImages, "watch", lambda *a: watched.append(a[1]) or watch(*a))
+    monkeypatch.setattr(noise_check, "measure", lambda *a: judged.append(a[2]) or measure(*a))
+    words = SAMPLE / "dwi.nii.gz", "--mask", "auto", "--denoise", "local", "--report"
+    fits = [Fit(tmp_path, *words, "-j", jobs) for jobs in (1, 2)]
+    assert (watched, judged) == (2 * list(range(13)), 2 * list(noise_check.SIGNS))
+    one, two = (re.findall('"data:image[^"]*"', page_of(each).read_text()) for each in fits)
+    assert one == two
+    assert len(one) == 18
+    assert fits[0].record["quality"] == fits[1].record["quality"]
 
 
 def test_the_mean_images_and_the_residuals_are_of_the_right_volumes():

@@ -20,7 +20,7 @@ def remarks(row: Row) -> list[str]:
 
 def _beside_name(finding: Row, scan: str) -> str:
     advice = with_remedies(finding["text"], map(Remedy, finding["remedies"]))
-    subject = os.path.basename(finding["subject"])
+    subject = " + ".join(map(os.path.basename, finding["subject"].split(" + ")))  # joined tables
     return advice if subject in ("", os.path.basename(scan)) else f"{subject}: {advice}"
 
 

@@ -115,5 +115,5 @@ def load_voxels(
         voxel_size=tuple(image.grid.voxel_size.tolist()),
         gains_differ=gains_differ,
         was_denoised=scan.was_denoised,
-        mean_images=means,
+        mean_images=means if watch else None,
     )

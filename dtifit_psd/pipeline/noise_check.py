@@ -7,7 +7,13 @@ from dtifit_psd.imaging.subsampling import scattered
 from dtifit_psd.imaging.tissue import is_tissue
 from dtifit_psd.notes import About, Finding, Notes, Remedy
 from dtifit_psd.pipeline.voxels import Voxels
-from dtifit_psd.uncertainty.prior_denoising import MOST_VOXELS, SIGNS, Sign, whole_blocks
+from dtifit_psd.uncertainty.prior_denoising import (
+    FIRST_VOXELS,
+    MOST_VOXELS,
+    SIGNS,
+    Sign,
+    whole_blocks,
+)
 
 CODE = "denoised-beforehand"
 MOST_CANDIDATES = 8000  # blocks, among which those of tissue are sought; chosen
@@ -33,8 +39,12 @@ def measure(voxels: Voxels, table: GradientTable, sign: Sign) -> float | None:
         return None
     corners = _signal(voxels, blocks[:, [0, -1], [0, -1], [0, -1]])[~table.reference]
     in_tissue = is_tissue(np.nan_to_num(corners).mean(axis=0).min(axis=1))
-    signal = _signal(voxels, _some(blocks[in_tissue], MOST_VOXELS // blocks[0].size))
-    return sign.statistic(signal.swapaxes(0, 1), table)
+    for most in (FIRST_VOXELS, MOST_VOXELS):
+        signal = _signal(voxels, _some(blocks[in_tissue], most // blocks[0].size))
+        value = sign.statistic(signal.swapaxes(0, 1), table)
+        if value is not None and value > sign.least + sign.margin:
+            break
+    return value
 
 
 def was_denoised(voxels: Voxels, table: GradientTable) -> bool:

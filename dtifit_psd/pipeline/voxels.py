@@ -47,7 +47,7 @@ class Voxels:
     kept: Rows = field(default_factory=dict)  # a `Fitted.kept`, if they have been fitted already
     gains_differ: bool = False  # between joined series, which has been warned of
     was_denoised: bool | None = None  # beforehand; known if it was judged before resampling
-    mean_images: MeanImages | None = None  # of the whole grid, if the mask needed them
+    mean_images: MeanImages | None = None  # the automatic mask's, for whoever watched the volumes
 
     def __len__(self) -> int:
         return len(self.numbers)

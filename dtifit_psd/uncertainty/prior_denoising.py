@@ -152,6 +152,12 @@ class Sign(NamedTuple):
     statistic: Callable[[np.ndarray, GradientTable], float | None]
     blocks: tuple[tuple[int, ...], ...]
     least: float
+    margin: float  # above that, at which a first look at `FIRST_VOXELS` clears the scan
 
 
-SIGNS = Sign(independence, SMALL_BLOCKS, LEAST_INDEPENDENCE), Sign(floor, LARGE_BLOCKS, LEAST_FLOOR)
+# Tuned on the public scans, raw and denoised, where a first look is off by up to 0.03 and 0.06.
+FIRST_VOXELS = 4000
+SIGNS = (
+    Sign(independence, SMALL_BLOCKS, LEAST_INDEPENDENCE, 0.06),
+    Sign(floor, LARGE_BLOCKS, LEAST_FLOOR, 0.2),
+)
