@@ -19,7 +19,8 @@ from support import (
 
 import dtifit_psd
 from dtifit_psd.phantom import Phantom, gradient_scheme, rician
-from dtifit_psd.pipeline.noise_check import was_denoised
+from dtifit_psd.pipeline.noise_check import measure, was_denoised
+from dtifit_psd.uncertainty.prior_denoising import SIGNS
 
 BVALS, BVECS = gradient_scheme({0: 2, 1000: 30})
 SAID = "denoised already"
@@ -105,3 +106,10 @@ def test_eddy_currents_and_interpolation_in_real_scans_are_not_denoising(name):
 def test_mppca_is_told_where_artefacts_kept_many_components():
     data, bvals, bvecs = arrays(REAL / "siemens_sag_ap")
     assert is_flagged(mppca(data[25:57, 25:57, 25:31], patch_radius=2), bvals, bvecs)
+
+
+@pytest.mark.parametrize(("first_look", "expected"), [(1.0, 1.0), (0.96, 0.9), (None, 0.9)])
+def test_only_a_clear_first_look_spares_the_whole_sample(raw, first_look, expected):
+    source, looks = dtifit_psd.fit(raw, BVALS, BVECS).origin.source, [first_look, 0.9]
+    sign = SIGNS[0]._replace(statistic=lambda signal, table: looks.pop(0))
+    assert measure(source.voxels, source.table, sign) == expected
