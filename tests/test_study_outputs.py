@@ -250,4 +250,4 @@ def test_a_study_keeps_no_arrays_of_its_finished_scans(tmp_path):
             gc.enable()
 
     left_after(1)  # imports and caches
-    assert left_after(4) - left_after(1) < 375_000
+    assert left_after(6) - left_after(2) < 500_000

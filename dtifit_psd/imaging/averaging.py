@@ -11,7 +11,7 @@ class RunningMean:
 
     def __init__(self, shape: int | tuple[int, ...]) -> None:
         self.total, self.count = np.zeros(shape), 0
-        self.absences: np.ndarray | None = None
+        self.absences: np.ndarray | int = 0
 
     @np.errstate(all="ignore")
     def add(self, values: np.ndarray) -> None:
@@ -20,15 +20,12 @@ class RunningMean:
             self.total += values
             return
         np.add(self.total, values, out=self.total, where=present)
-        if self.absences is None:
-            self.absences = np.zeros(self.total.shape, np.int32)
         self.absences += ~present
 
     @property
     def mean(self) -> np.ndarray:
         """Zero where every sample is absent."""
-        absences = 0 if self.absences is None else self.absences
-        return self.total / np.maximum(self.count - absences, 1)
+        return self.total / np.maximum(self.count - self.absences, 1)
 
 
 def mean_of_present(volumes: Iterable[np.ndarray]) -> np.ndarray:

@@ -46,7 +46,7 @@ class Voxels:
     voxel_size: tuple[float, ...] = (1.0, 1.0, 1.0)  # along the grid's axes, in any one unit
     kept: Rows = field(default_factory=dict)  # a `Fitted.kept`, if they have been fitted already
     gains_differ: bool = False  # between joined series, which has been warned of
-    was_denoised: bool | None = None  # beforehand; known if it was judged before resampling
+    was_denoised: bool | None = None  # beforehand; None until it has been judged
     mean_images: MeanImages | None = None  # the automatic mask's, for whoever watched the volumes
 
     def __len__(self) -> int:

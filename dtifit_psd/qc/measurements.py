@@ -57,10 +57,8 @@ class Measurements:
             self.slices = check_slices(sample, self.design, patches)
             self.snr, self.snr_by_shell = tissue_snr(sample, self.scan.table) or (None, [])
             if self.snr is not None:
-                name, judged = (
-                    str(self.scan.image.path),
-                    replace(voxels, was_denoised=self.was_denoised),
-                )
+                name = str(self.scan.image.path)
+                judged = replace(voxels, was_denoised=self.was_denoised)
                 warn_if_denoised(judged, self.scan.table, name, self.scan.notes, about="run")
         if self.motion and self.motion.moved.size:
             self.slices = self.slices.despite_movement()

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dtifit_psd.alignment.poses import rotation_matrices
 from dtifit_psd.qc.continuity import Votes
 
 Measure = Callable[[np.ndarray], Votes]  # the votes for each of the matrices (candidates, 3, 3)
@@ -18,10 +19,8 @@ FAR = 40.0  # degrees; chosen, as a turn that any usable anatomy shows
 
 
 def turns_about(axes: np.ndarray, degrees: float) -> np.ndarray:
-    """The rotations both ways about each of the unit vectors `axes`, by Rodrigues' formula."""
-    cross = np.cross(np.eye(3), np.concatenate([axes, -axes])[:, None])
-    angle = np.radians(degrees)
-    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross
+    """The rotations both ways about each of the unit vectors `axes`."""
+    return rotation_matrices(np.radians(degrees) * np.concatenate([axes, -axes]))
 
 
 def degrees_between(matrices: np.ndarray, other: np.ndarray) -> np.ndarray:
